@@ -1,0 +1,29 @@
+"""The errors a user can cause, and so can fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OpalError(Exception):
+    """Something the user can put right. The message names the cause and the fix."""
+
+
+class StoreError(OpalError):
+    """The store could not be read or written. Trying again later is safe."""
+
+
+def listed(items: Iterable[object], limit: int = 8) -> str:
+    """Quote the first few items for a message.
+
+    >>> listed("abc", limit=2)
+    "'a', 'b' and 1 more"
+    """
+    names = [repr(str(item)[:80]) for item in items]
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or nothing if none is near."""
+    nearest = get_close_matches(word, list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

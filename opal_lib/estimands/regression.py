@@ -1,0 +1,134 @@
+"""One coefficient of a linear, logistic or Poisson regression with an intercept."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from opal_lib.arrays import Floats, finite
+from opal_lib.errors import OpalError, listed
+from opal_lib.estimands.base import Estimand, Linearization, Sample
+from opal_lib.glm import BINOMIAL, GAUSSIAN, POISSON, Family, fit_glm
+from opal_lib.tables.cells import category
+
+Covariates = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+# A standardised coefficient beyond this means that the labels are separated.
+_RUNAWAY = 15.0
+
+
+class DesignMatrix:
+    """An intercept and standardised covariates. Text columns become `column[level]` indicators."""
+
+    def __init__(self, covariates: Covariates) -> None:
+        columns: dict[str, Floats] = {}
+        frame = pd.DataFrame(covariates)
+        for name, column in frame.items():
+            if column.isna().any():
+                raise OpalError(
+                    f"Covariate {name!r} is missing on {column.isna().sum():,} of the rows. "
+                    "Fill those in, or take them out of the pool."
+                )
+            if column.nunique() < 2:
+                raise OpalError(f"Covariate {name!r} is constant, so collinear with the intercept.")
+            if pd.api.types.is_numeric_dtype(column):
+                columns[str(name)] = finite(column, f"Covariate {name!r}")
+                continue
+            text = column.map(category)
+            levels = sorted(text.unique())
+            if len(levels) > min(200, len(text) // 2):
+                raise OpalError(f"Covariate {name!r} is text with {len(levels):,} distinct values.")
+            columns |= {f"{name}[{v}]": (text == v).to_numpy(float) for v in levels[1:]}
+        self.names = ["intercept", *columns]
+        self._centres = np.array([0.0, *(column.mean() for column in columns.values())])
+        self._scales = np.array([1.0, *(column.std() for column in columns.values())])
+        self.matrix = np.column_stack([np.ones(len(frame)), *columns.values()])
+        self.matrix -= self._centres
+        self.matrix /= self._scales
+        self.check_rank(self.matrix)
+
+    def check_rank(self, matrix: Floats, where: str = "") -> None:
+        eigenvalues, vectors = np.linalg.eigh(matrix.T @ matrix)
+        if eigenvalues[0] < 1e-10 * eigenvalues[-1]:
+            involved = np.array(self.names)[np.abs(vectors[:, 0]) > 1e-3]
+            raise OpalError(f"The covariates {listed(involved)} are collinear{where}. Drop one.")
+
+    def contrast(self, coefficient: str | int) -> Floats:
+        """Weights on the standardised coefficients that give one coefficient in its own units."""
+        name = str(coefficient)
+        levels = [known for known in self.names if known.startswith(f"{name}[")]
+        name = levels[0] if len(levels) == 1 else name
+        if name not in self.names:
+            raise OpalError(f"The coefficient {name!r} is not one of {listed(self.names, 20)}.")
+        weights = np.eye(len(self.names))[self.names.index(name)]
+        return (weights - self._centres if name == "intercept" else weights) / self._scales
+
+
+class _Coefficient(Estimand):
+    _family: Family
+    _model: str
+
+    def __init__(self, covariates: Covariates, coefficient: str | int) -> None:
+        design = DesignMatrix(covariates)
+        self._x = design.matrix
+        self._contrast = design.contrast(coefficient)
+        self.name = f"{self._model} coefficient of {coefficient}"
+        self._latest: tuple[Floats, Floats] | None = None
+
+    def _fit(self, y: Floats) -> Floats:
+        latest = self._latest
+        if latest is None or not np.array_equal(latest[0], y):
+            coefficients = fit_glm(self._x, y, self._family, prior_variance=1e10, tolerance=1e-10)
+            if self._family is not GAUSSIAN and np.abs(coefficients[1:]).max() > _RUNAWAY:
+                coefficients = self._penalised_fit(y)
+            latest = self._latest = (y.copy(), coefficients)
+        return latest[1]
+
+    def _penalised_fit(self, y: Floats) -> Floats:
+        # Outcomes out of range can leave the likelihood without a maximum.
+        inside = np.clip(y, 0, 1 if self._family is BINOMIAL else None)
+        return fit_glm(self._x, inside, self._family, prior_variance=25.0)
+
+    def value(self, y: Floats) -> float:
+        return float(self._contrast @ self._fit(y))
+
+    def sensitivities(self, y: Floats) -> Floats:
+        curvature = self._family.variance(self._family.mean(self._x @ self._fit(y)))
+        hessian = (self._x.T * np.maximum(curvature, 1e-12)) @ self._x
+        return self._x @ np.linalg.solve(hessian, self._contrast)
+
+    def influence(self, y: Floats) -> Floats:
+        return len(y) * self.sensitivities(y) * (y - self._family.mean(self._x @ self._fit(y)))
+
+    def linearize(self, sample: Sample) -> Linearization:
+        y = sample.pseudo_outcomes
+        if self._family is GAUSSIAN:
+            return self._linearize_at(y, sample)
+        coefficients = self._fit(y)
+        score = self._x.T @ (y - self._family.mean(self._x @ coefficients))
+        solved = np.abs(score).max() < 1e-4 and (
+            self._family is POISSON or abs(coefficients[0]) < _RUNAWAY
+        )
+        return self._linearize_at(y, sample, on_boundary=not (solved and sample.labels.any()))
+
+
+class OLS(_Coefficient):
+    """A least-squares coefficient, by column name, or by position in an array.
+
+    >>> round(OLS({"dose": [0, 1, 2]}, "dose").value(np.array([1.0, 3.0, 5.0])), 6)
+    2.0
+    """
+
+    _family, _model = GAUSSIAN, "least-squares"
+
+
+class Logistic(_Coefficient):
+    """A logistic regression coefficient, on the log-odds scale."""
+
+    _family, _model = BINOMIAL, "logistic"
+
+
+class Poisson(_Coefficient):
+    """A Poisson regression coefficient, on the log scale."""
+
+    _family, _model = POISSON, "Poisson"

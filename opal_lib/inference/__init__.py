@@ -1,0 +1,1 @@
+"""From predictions, probabilities and labels to an interval."""

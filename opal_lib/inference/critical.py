@@ -1,0 +1,34 @@
+"""How many standard errors an interval spans."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from opal_lib.arrays import Floats
+from opal_lib.seeds import Stream, uniforms
+
+
+def student(tail: float, dof: float) -> float:
+    return float(-stdtrit(dof, max(tail, 1e-100)))
+
+
+def anytime_tail(alpha: float, progress: float) -> float:
+    """The one-sided tail that gives an asymptotic confidence sequence.
+
+    This is Robbins's normal mixture boundary, as used by Waudby-Smith, Arbour, Sinha, Kennedy and
+    Ramdas. `progress` is the share of the planned labels in hand; the boundary is tightest at half.
+    """
+    information = 2 * max(progress, 1e-9) * (-2 * np.log(alpha) + np.log(1 - 2 * np.log(alpha)))
+    return float(ndtr(-np.sqrt((1 + 1 / information) * np.log((1 + information) / alpha**2))))
+
+
+def simultaneous_tail(alpha: float, covariance: Floats) -> float:
+    """The one-sided tail at which all the intervals hold together: a quantile of max |Z|."""
+    count = len(covariance)
+    if count == 1:
+        return alpha / 2
+    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    normals = ndtri(uniforms(40_000 * count, 0, Stream.DRAW, 0) + 2.0**-54).reshape(count, -1)
+    critical = np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha)
+    return float(np.clip(ndtr(-critical), alpha / 2 / count, alpha / 2))

@@ -1,0 +1,50 @@
+"""Say, in plain words, when an interval should not be trusted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opal_lib.arrays import Floats, Ints
+from opal_lib.estimands.base import Sample
+
+FEWEST_EVENTS = 5
+FEWEST_LABELS = 10
+_DOMINANT_ROWS, _DOMINANT_SHARE = 3, 0.5
+BOUNDARY = (
+    "The estimate is on the boundary of what these labels can show, so it rests on a correction "
+    "and its interval is only a rough guide."
+)
+
+
+def thin_groups(sample: Sample, groups: Ints, names: Sequence[str], matters: Floats) -> list[str]:
+    warnings = []
+    labelled, weight = groups[sample.rows], np.bincount(groups, matters, len(names))
+    for code, name in enumerate(names):
+        labels = sample.labels[labelled == code]
+        where = "the sample" if len(names) == 1 else f"group {name}"
+        events = int(labels.sum()) if sample.binary else 0
+        if not weight[code]:
+            continue
+        if sample.binary and min(events, len(labels) - events) < FEWEST_EVENTS:
+            warnings.append(
+                f"Too few events: {where} has {events} positive and {len(labels) - events} "
+                "negative labels, so the interval may miss more often than stated."
+            )
+        elif len(labels) < FEWEST_LABELS:
+            warnings.append(
+                f"Too few labels: {where} has {len(labels)}, so the interval may miss more often "
+                "than stated."
+            )
+        elif np.ptp(labels) == 0:
+            warnings.append(f"Every label in {where} is the same, so the width is only a guess.")
+    return warnings
+
+
+def dominant_rows(terms: Floats, total: float) -> list[str]:
+    share = np.sort(terms)[-_DOMINANT_ROWS:].sum() / total if total else 0.0
+    if share <= _DOMINANT_SHARE or len(terms) < FEWEST_LABELS:
+        return []
+    return [
+        f"A few rows dominate: {_DOMINANT_ROWS} labels carry {share:.0%} of the variance, so the "
+        "interval's width is uncertain. Check those labels."
+    ]

@@ -1,0 +1,1 @@
+"""What goes to the lab, and what comes back."""

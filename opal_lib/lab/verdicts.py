@@ -1,0 +1,159 @@
+"""Decide what becomes of each row that a lab sends."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from opal_lib.design.schema import LabelSettings
+from opal_lib.lab.ids import IdMatcher
+from opal_lib.lab.readings import Reading, Status, label_of, read_cells
+from opal_lib.lab.results import FAILED, Held, Results, Seen
+from opal_lib.tables.cells import cell_text
+
+_MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
+
+
+class Verdict(NamedTuple):
+    """One line of a receipt."""
+
+    line: int | None
+    id: str
+    value: str
+    status: str  # accepted, failed, duplicate, outstanding, held or not requested
+    reason: str = ""
+
+
+class _Row(NamedTuple):
+    line: int
+    id: str
+    text: str
+    reading: Reading
+    note: str
+
+    @property
+    def seen(self) -> Seen:
+        return [self.reading.label, self.reading.readout]
+
+
+@dataclass
+class Delivery:
+    """The verdicts on one file, and what they change."""
+
+    file: str | None
+    verdicts: list[Verdict] = field(default_factory=list)
+    accepted: dict[str, float] = field(default_factory=dict)
+    failed: list[str] = field(default_factory=list)
+    seen: dict[str, list[Seen]] = field(default_factory=dict)
+    held: list[Held] = field(default_factory=list)
+
+    def hold(self, line: int | None, row_id: str, text: str, reason: str, known: bool) -> None:
+        self.verdicts.append(Verdict(line, row_id, text, "held", reason))
+        self.held.append(Held(self.file, line, row_id if known else None, text, reason))
+
+    def to_json(self) -> dict[str, Any]:
+        others = [held for held in self.held if not held.conflict][:_MOST_HELD_IN_LEDGER]
+        return {
+            "file": self.file,
+            "accepted": self.accepted,
+            "failed": self.failed,
+            "seen": self.seen,
+            "held": [vars(held) for held in self.held if held.conflict] + list(map(vars, others)),
+            "counts": dict(Counter(verdict.status for verdict in self.verdicts)),
+        }
+
+
+@dataclass(frozen=True)
+class Judge:
+    settings: LabelSettings
+    requested: Collection[str]
+    with_lookalike: Collection[str]
+    results: Results
+
+    def deliver(
+        self,
+        file: str | None,
+        lines: Iterable[int],
+        id_cells: Iterable[object],
+        cells: Sequence[object],
+        decimal_hint: str | None = None,
+        skip: Collection[int] = (),
+    ) -> Delivery:
+        delivery = Delivery(file)
+        ids = [cell_text(cell) for cell in id_cells]
+        matcher = IdMatcher(self.requested, self.with_lookalike, ids)
+        readings = read_cells(cells, self.settings, decimal_hint)
+        by_id: dict[str, list[_Row]] = defaultdict(list)
+        for line, given, cell, reading in zip(map(int, lines), ids, cells, readings, strict=True):
+            if line in skip:
+                continue
+            match, text = matcher.match(given), cell_text(cell)[:200]
+            if reading.status is Status.EMPTY:
+                status = "outstanding" if match.id or match.ambiguous else "not requested"
+                delivery.verdicts.append(Verdict(line, given, text, status, "the cell is empty"))
+            elif match.ambiguous or not given:
+                delivery.hold(line, given, text, match.note or "the row has no id", known=False)
+            elif match.id is None:
+                reason = "this id was not requested; the value is kept, but not used"
+                delivery.verdicts.append(Verdict(line, given[:200], text, "not requested", reason))
+            elif reading.status is Status.HELD:
+                if match.id in self.results.resolved:
+                    reason = f"already settled by the campaign's owner; {reading.reason}"
+                    delivery.verdicts.append(Verdict(line, match.id, text, "duplicate", reason))
+                else:
+                    delivery.hold(line, match.id, text, reading.reason, known=True)
+            else:
+                by_id[match.id].append(_Row(line, match.id, text, reading, match.note))
+        conflicts = self.results.conflicts
+        for row_id, rows in by_id.items():
+            self._settle(delivery, row_id, rows, row_id in conflicts)
+        delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
+        return delivery
+
+    def _settle(self, delivery: Delivery, row_id: str, rows: list[_Row], disputed: bool) -> None:
+        """Weigh one id's rows in this file against each other, and against earlier files."""
+        before = self.results.seen.get(row_id, [])
+        averaging = self.settings.replicates == "mean" and row_id not in self.results.resolved
+
+        def say(row: _Row, status: str, reason: str = "") -> None:
+            remarks = "; ".join(filter(None, (reason, row.reading.reason, row.note)))
+            delivery.verdicts.append(Verdict(row.line, row_id, row.text, status, remarks))
+
+        # Equal replicates within one file are separate measurements; across files, a resend.
+        fresh: list[_Row] = []
+        for position, row in enumerate(rows):
+            copy = sum(other.seen == row.seen for other in rows[max(0, position - 99) : position])
+            if copy < before.count(row.seen) or (copy and not (averaging and row.seen != FAILED)):
+                say(row, "duplicate", "this result was already received")
+            else:
+                fresh.append(row)
+        if not fresh:
+            return
+        delivery.seen[row_id] = [row.seen for row in fresh]
+
+        current = self.results.labels.get(row_id)
+        values = [row for row in fresh if row.reading.status is Status.VALUE]
+        labels = {row.reading.label for row in values} | ({current} - {None})
+        readouts = [s[1] for s in before + [row.seen for row in values] if s != FAILED]
+        if averaging and values and None not in readouts:
+            labels = {label_of(math.fsum(readouts) / len(readouts), self.settings)}  # type: ignore[arg-type]
+        withdrawn = current is not None and not values and not averaging
+        overruled = row_id in self.results.resolved and current is None and bool(values)
+        if disputed or len(labels) > 1 or withdrawn or overruled:
+            earlier = "" if current is None else f" (the label in use is {current:g})"
+            reason = f"conflict: {row_id} has different results{earlier}"
+            for row in fresh:
+                say(row, "held", reason)
+                delivery.held.append(Held(delivery.file, row.line, row_id, row.text, reason, True))
+            return
+        if values:
+            delivery.accepted[row_id] = float(labels.pop())  # type: ignore[arg-type]
+        elif current is None:
+            delivery.failed.append(row_id)
+        averaged = f"averaged over {len(readouts)} replicates" if len(readouts) > 1 else ""
+        for row in fresh:
+            if row.reading.status is Status.VALUE:
+                say(row, "accepted", averaged if averaging and None not in readouts else "")
+            else:
+                say(row, "failed")

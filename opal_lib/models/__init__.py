@@ -1,0 +1,1 @@
+"""Predict labels, and how wrong the predictions will be."""

@@ -1,0 +1,112 @@
+"""Linear models: the group means, the recalibrated prediction column, and ridge on the features."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from opal_lib.arrays import Floats
+from opal_lib.glm import BINOMIAL, GAUSSIAN, fit_glm, leave_one_out
+from opal_lib.models.base import Inputs, Model
+
+_FLAT = 1e4
+_BUMP_CENTRES = np.array([-1.2, 0.0, 1.2])
+_MOST_INTERACTIONS = 8
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is known about the labels before seeing any."""
+
+    binary: bool
+    group_count: int
+    hard_prediction: bool = False  # the column holds classes, not probabilities
+    prediction_scale: float = 1.0
+
+    def given(self, inputs: Inputs) -> Floats:
+        """The prediction column, as a mean that is safe to use before any label."""
+        prediction = inputs.prediction[:, 0]
+        if not self.binary:
+            return prediction
+        doubt = 0.15 if self.hard_prediction else 1e-4
+        return np.clip(prediction, doubt, 1 - doubt)
+
+
+# Columns, with the prior mean and variance of each one's coefficient.
+Term = tuple[Floats, float, float]
+
+
+class GroupRates(Model):
+    """Each group's mean: what is left when nothing predicts the label."""
+
+    name = "group means"
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.family = BINOMIAL if task.binary else GAUSSIAN
+
+    def _terms(self, inputs: Inputs) -> list[Term]:
+        terms: list[Term] = [(np.ones((len(inputs), 1)), 0.0, 9.0 if self.task.binary else _FLAT)]
+        if self.task.group_count > 1:
+            terms.append((self._group_columns(inputs), 0.0, 0.5 if self.task.binary else 1.0))
+        return terms
+
+    def _group_columns(self, inputs: Inputs) -> Floats:
+        return (inputs.groups[:, None] == np.arange(self.task.group_count)).astype(float)
+
+    def basis(self, inputs: Inputs) -> Floats:
+        return np.concatenate([columns for columns, _, _ in self._terms(inputs)], axis=1)
+
+    def fit(self, inputs: Inputs, labels: Floats) -> Floats:
+        terms = self._terms(inputs)
+        x = np.concatenate([columns for columns, _, _ in terms], axis=1)
+        self.prior_mean, self.prior_variance = np.array(
+            [prior for columns, *prior in terms for _ in range(columns.shape[1])]
+        ).T
+        if not self.task.binary:
+            self.prior_mean[0] = labels.mean()
+        self.coefficients = fit_glm(x, labels, self.family, self.prior_variance, self.prior_mean)
+        return leave_one_out(x, labels, self.family, self.prior_variance, self.coefficients)
+
+    def predict(self, inputs: Inputs) -> Floats:
+        return self.family.mean(self.basis(inputs) @ self.coefficients)
+
+    def describe(self) -> dict[str, Any]:
+        return {"coefficients": self.coefficients.round(6).tolist()}
+
+
+class Recalibration(GroupRates):
+    """A smooth map from the prediction column to the label, shrunk toward the identity."""
+
+    name = "recalibration"
+
+    def _terms(self, inputs: Inputs) -> list[Term]:
+        terms = super()._terms(inputs)
+        if not inputs.prediction.shape[1]:
+            return terms
+        standard, rank = inputs.prediction[:, 1:2], inputs.prediction[:, 2:]
+        if self.task.binary:
+            terms += [(logit(self.task.given(inputs))[:, None], 1.0, 1.0), (rank, 0.0, 0.1)]
+        else:
+            terms += [(standard, self.task.prediction_scale, _FLAT), (rank, 0.0, 0.1)]
+        if not self.task.hard_prediction:
+            terms.append((np.exp(-((rank - _BUMP_CENTRES) ** 2)), 0.0, 0.2))
+        if self.task.group_count > 1:
+            terms.append((self._group_columns(inputs) * rank, 0.0, 0.05))
+        return terms
+
+
+class Ridge(Recalibration):
+    """The recalibration, plus a shrunk slope for each feature."""
+
+    name = "linear"
+
+    def _terms(self, inputs: Inputs) -> list[Term]:
+        features, terms = inputs.scaled, super()._terms(inputs)
+        variance = min(1.0, (3.0 if self.task.binary else 1.0) / features.shape[1])
+        terms.append((features, 0.0, variance))
+        if inputs.prediction.shape[1] and features.shape[1] <= _MOST_INTERACTIONS:
+            # A confidence says how far to believe the prediction, so it acts through a product.
+            terms.append((inputs.ranks * inputs.prediction[:, 1:2], 0.0, variance / 2))
+        return terms

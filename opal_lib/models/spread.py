@@ -1,0 +1,49 @@
+"""How far a continuous label will fall from its forecast."""
+
+import numpy as np
+from scipy.special import expit
+
+from opal_lib.arrays import Floats
+from opal_lib.glm import POISSON, fit_glm, leave_one_out
+from opal_lib.models.base import Inputs
+
+_FEW_FEATURES = 12
+_FEWEST_LABELS = 20
+
+
+class Spread:
+    """A log-linear model of held-out absolute errors, believed as far as it predicts them."""
+
+    def __init__(self, inputs: Inputs, forecast: Floats, errors: Floats, group_count: int) -> None:
+        self._group_count = group_count
+        self._centre, self._scale = forecast.mean(), forecast.std() or 1.0
+        self._variance = float(np.mean(errors**2)) or 1e-24
+        self._trust = 0.0
+        if len(errors) < _FEWEST_LABELS or not errors.any():
+            return
+        sizes = np.abs(errors) / np.abs(errors).mean()
+        dispersion = max(float(sizes.var()), 0.1)
+        x = self._basis(inputs, forecast)
+        prior = np.full(x.shape[1], min(0.05, 0.5 / x.shape[1]) / dispersion)
+        prior[: group_count + 2] = 1.0, *[0.2] * (group_count + 1)
+        self._coefficients = fit_glm(x, sizes, POISSON, prior)
+        held_out = np.maximum(leave_one_out(x, sizes, POISSON, prior, self._coefficients), 1e-3)
+        gain = np.sum(sizes * np.log(held_out) - held_out + 1) / dispersion
+        self._trust = float(expit(gain - 1))
+        self._variance /= float(np.mean(self._relative(inputs, forecast) ** 2))
+
+    def _basis(self, inputs: Inputs, forecast: Floats) -> Floats:
+        level = np.clip((forecast - self._centre) / self._scale, -3, 3)[:, None]
+        groups = inputs.groups[:, None] == np.arange(self._group_count)
+        curved = inputs.ranks if inputs.ranks.shape[1] <= _FEW_FEATURES else inputs.ranks[:, :0]
+        bends = np.abs(np.hstack([level, curved])) - 0.8
+        return np.hstack([np.ones_like(level), groups, level, bends, inputs.ranks])
+
+    def _relative(self, inputs: Inputs, forecast: Floats) -> Floats:
+        if not self._trust:
+            return np.ones(len(forecast))
+        eta = self._basis(inputs, forecast) @ self._coefficients
+        return np.exp(self._trust * np.clip(eta, -3, 3))
+
+    def variance(self, inputs: Inputs, forecast: Floats) -> Floats:
+        return self._variance * self._relative(inputs, forecast) ** 2

@@ -1,0 +1,194 @@
+"""A torch network, built in or the user's own, that carries on from the last round's weights."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from opal_lib.arrays import Floats
+from opal_lib.design.schema import ModelSettings
+from opal_lib.errors import OpalError
+from opal_lib.imports import import_object
+from opal_lib.models.base import Inputs, Model
+from opal_lib.models.network import MEMBERS, Ensemble
+
+# (epochs, learning rate, batch size)
+_BUILT_IN, _OWN_MODULE = (80, 0.02, 1024), (40, 0.003, 64)
+_CHECKS_PER_FIT = 8
+
+
+def read_weights(path: str) -> bytes:
+    """A user's state dict, saved as safetensors or by `torch.save`, as safetensors."""
+    try:
+        if path.endswith(".safetensors"):
+            return _serialized(safetensors.torch.load_file(path))
+        return _serialized(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:
+        raise OpalError(
+            f"model.weights: {path} could not be read as a state dict ({type(error).__name__}). "
+            "Check the path, and save it with torch.save(module.state_dict(), path)."
+        ) from error
+
+
+def _copied(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: tensor.detach().clone().contiguous() for name, tensor in state.items()}
+
+
+def _serialized(state: dict[str, Tensor]) -> bytes:
+    return safetensors.torch.save(_copied(state))
+
+
+@contextmanager
+def _repeatable(seed: int) -> Iterator[None]:
+    """One thread and a private seed, so that a restart or a simulation repeats every digit."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class TorchModel(Model):
+    name = "torch"
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        binary: bool,
+        seed: int,
+        example: Inputs,
+        weights: bytes | None,
+        folder: Path | None,
+    ) -> None:
+        self._settings, self._binary, self._seed = settings, binary, seed
+        self.pretrained = settings.weights is not None
+        self._history: dict[str, float] = {}
+        x = self._tensor(example)
+        with _repeatable(seed):
+            try:
+                self._network = self._build(x.shape[1], folder)
+                if weights is not None:
+                    self._network.load_state_dict(safetensors.torch.load(weights))
+                self._evaluate(x)
+            except OpalError:
+                raise
+            except Exception as error:
+                raise OpalError(
+                    f"model.module = {settings.module!r} does not run on {x.shape[1]} input "
+                    f"columns with these model.params and model.weights: {error}"
+                ) from error
+
+    def _build(self, width: int, folder: Path | None) -> nn.Module:
+        if self._settings.module is None:
+            return Ensemble(width)
+        factory = import_object(self._settings.module, "model.module", folder)
+        params = dict(self._settings.params)
+        unfilled = [
+            name
+            for name, parameter in inspect.signature(factory).parameters.items()
+            if parameter.default is parameter.empty
+            and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+            and name not in params
+        ]
+        return factory(**params, **dict.fromkeys(unfilled[:1], width)).float()
+
+    def _tensor(self, inputs: Inputs) -> Tensor:
+        standardize = self._settings.standardize
+        if self._settings.module is None:
+            groups = (inputs.groups[:, None] == np.arange(2)).astype(float)
+            matrix = inputs.matrix(np.hstack([inputs.ranks, groups]))
+        elif not self.pretrained if standardize is None else standardize:
+            matrix = inputs.matrix(inputs.scaled)
+        else:
+            matrix = inputs.matrix(inputs.raw, 0)
+        return torch.from_numpy(matrix)
+
+    def _outputs(self, x: Tensor) -> Tensor:
+        """Logits or means, with one column for each member."""
+        outputs = self._network(x).reshape(len(x), -1)
+        if isinstance(self._network, Ensemble) or outputs.shape[1] == 1:
+            return outputs
+        if self._binary and outputs.shape[1] == 2:
+            return outputs[:, 1:] - outputs[:, :1]
+        raise OpalError(f"model.module must give one number a row, not {outputs.shape[1]}.")
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        self._network.eval()
+        with torch.no_grad():
+            return self._outputs(x)
+
+    def _losses(self, outputs: Tensor, y: Tensor) -> Tensor:
+        if self._binary:
+            targets = y.expand_as(outputs)
+            return nn.functional.binary_cross_entropy_with_logits(outputs, targets, reduction="none")
+        return (outputs - y).square() / self._label_variance
+
+    def fit(self, inputs: Inputs, labels: Floats) -> Floats:
+        x, y = self._tensor(inputs), torch.tensor(labels, dtype=torch.float32)[:, None]
+        self._label_variance = float(labels.var()) or 1.0
+        network, members = self._network, 1
+        if isinstance(network, Ensemble):
+            members = MEMBERS
+            if not network.scale or (not self._binary and labels.std() > 10 * network.scale):
+                rate = (labels.sum() + 0.5) / (len(labels) + 1)
+                network.centre.fill_(math.log(rate / (1 - rate)) if self._binary else labels.mean())
+                network.scale.fill_(1.0 if self._binary else labels.std())
+        held = torch.from_numpy(inputs.parts(MEMBERS)[:, None] == np.arange(members))
+        with _repeatable(self._seed):
+            self._train(x, y, held)
+            outputs = self._means(self._evaluate(x))
+        return np.where(held.any(dim=1).numpy(), (outputs * held.numpy()).sum(axis=1), np.nan)
+
+    def _train(self, x: Tensor, y: Tensor, held: Tensor) -> None:
+        """Fine-tune, and keep the checkpoint that does best on the held-out labels."""
+        network = self._network
+        epochs, rate, batch_size = _BUILT_IN if isinstance(network, Ensemble) else _OWN_MODULE
+        epochs = self._settings.epochs or epochs
+        optimizer = torch.optim.Adam(network.parameters(), self._settings.learning_rate or rate)
+        taught = (~held).float()
+        rows = torch.nonzero(taught.any(dim=1)).ravel()
+        best, best_state, start = math.inf, _copied(network.state_dict()), self._loss(x, y, held)
+        for epoch in range(1, epochs + 1):
+            network.train()
+            shuffled = rows[torch.randperm(len(rows))]
+            for batch in shuffled.tensor_split(math.ceil(len(rows) / batch_size)):
+                loss = (self._losses(self._outputs(x[batch]), y[batch]) * taught[batch]).sum()
+                if isinstance(network, Ensemble):
+                    loss = loss + network.penalty() * len(batch) / len(rows)
+                optimizer.zero_grad()
+                (loss / len(batch)).backward()
+                optimizer.step()
+            if epoch % max(1, epochs // _CHECKS_PER_FIT) == 0 or epoch == epochs:
+                held_out_loss = self._loss(x, y, held)
+                if held_out_loss <= best:
+                    best, best_state = held_out_loss, _copied(network.state_dict())
+                    self._history = {"epochs": epoch, "held_out_loss": best, "loss_before": start}
+        network.load_state_dict(best_state)
+
+    def _loss(self, x: Tensor, y: Tensor, held: Tensor) -> float:
+        losses = self._losses(self._evaluate(x), y)
+        return float(losses[held].sum() / max(int(held.sum()), 1))
+
+    def _means(self, outputs: Tensor) -> Floats:
+        return (outputs.sigmoid() if self._binary else outputs).double().numpy()
+
+    def predict(self, inputs: Inputs) -> Floats:
+        with _repeatable(self._seed):
+            return self._means(self._evaluate(self._tensor(inputs))).mean(axis=1)
+
+    def describe(self) -> dict[str, Any]:
+        history = {key: value for key, value in self._history.items() if math.isfinite(value)}
+        return {"module": self._settings.module or "built-in", **history}
+
+    def weights(self) -> bytes:
+        return _serialized(self._network.state_dict())

@@ -1,0 +1,1 @@
+"""Which rows to label: probabilities, and the draw from them."""

@@ -1,0 +1,63 @@
+"""Turn probabilities into a draw."""
+
+import numpy as np
+
+from opal_lib.arrays import Bools, Floats, Ints
+from opal_lib.seeds import Stream, uniforms
+
+_CERTAIN = 1 - 1e-9
+
+
+def next_stretch(probabilities: Floats, size: int) -> Floats:
+    """Probabilities of the first rows that sum to `size`, trimmed to sum to it exactly."""
+    totals = np.cumsum(probabilities)
+    if totals[-1] <= size * (1 + 1e-9):
+        return probabilities
+    length = int(np.searchsorted(totals, size * (1 - 1e-12))) + 1
+    return probabilities[:length] * min(size / totals[length - 1], 1.0)
+
+
+def draw_round(
+    probabilities: Floats, groups: Ints, predictions: Floats, exact: bool, seed: int, number: int
+) -> Ints:
+    """The positions, in the stretch, of the rows to label."""
+    randoms = uniforms(len(probabilities), seed, Stream.DRAW, number)
+    if not exact:
+        return np.flatnonzero(randoms < probabilities)
+    order = np.lexsort((predictions, groups))
+    return np.sort(order[ordered_pivotal(probabilities[order], randoms)])
+
+
+def ordered_pivotal(probabilities: Floats, randoms: Floats) -> Bools:
+    """Draw exactly Σπ rows, each with its own π, spread evenly along the given order.
+
+    This is ordered pivotal sampling, in its form as Deville's systematic sampling: lay the
+    probabilities end to end and pick one point in each unit interval. A row that straddles two
+    intervals has its chance in the second adjusted, so that it is never picked twice.
+
+    >>> int(ordered_pivotal(np.full(10, 0.3), np.linspace(0, 0.9, 10)).sum())
+    3
+    """
+    chosen = probabilities >= _CERTAIN
+    rows = np.flatnonzero(~chosen)
+    size = round(float(probabilities.sum())) - int(chosen.sum())
+    if size <= 0:
+        return chosen
+    edges = np.concatenate([[0.0], np.cumsum(probabilities[rows])])
+    edges *= size / edges[-1]
+    straddlers = np.searchsorted(edges, np.arange(size), side="right") - 1
+    previous = -1
+    for interval, (straddler, random) in enumerate(
+        zip(straddlers.tolist(), randoms[:size].tolist(), strict=True)
+    ):
+        before, inside = interval - edges[straddler], edges[straddler + 1] - interval
+        chance = 0.0 if previous >= straddler else inside / (1 - before)
+        if random < chance:
+            previous = straddler
+        else:
+            point = interval + inside + (random - chance) / (1 - chance) * (1 - inside)
+            found = int(edges.searchsorted(point, side="right")) - 1
+            # The limits only matter when rounding puts the point on an edge.
+            previous = min(max(found, straddler + 1, previous + 1), len(rows) - size + interval)
+        chosen[rows[previous]] = True
+    return chosen

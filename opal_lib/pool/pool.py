@@ -1,0 +1,139 @@
+"""A pool ready for a campaign: its rows, its estimands, and its rows as model inputs."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from opal_lib.arrays import Bools, Ints
+from opal_lib.design.schema import Design
+from opal_lib.errors import OpalError
+from opal_lib.estimands.groups import matching
+from opal_lib.estimands.targets import Targets, build_targets
+from opal_lib.lab.ids import lookalikes
+from opal_lib.models.base import Inputs
+from opal_lib.models.linear import Task
+from opal_lib.pool.encoding import Encoder
+from opal_lib.seeds import permutation
+
+_MOST_CACHED_CELLS = 10_000_000
+
+
+class Pool:
+    """Holds no label of its own rows. A row is known by its position in `frame`.
+
+    `segments` are the sizes of the lots in which the rows arrived; each is sorted by id.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        frame: pd.DataFrame,
+        segments: Sequence[int],
+        pilot: pd.DataFrame | None,
+        folder: Path | None,
+    ) -> None:
+        self.frame, self.segments, self.pilot = frame, list(segments), pilot
+        self._design, self.folder = design, folder
+        self._order: tuple[int, Ints] | None = None
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def targets(self) -> Targets:
+        return build_targets(self._design, self.frame, self.folder)
+
+    def ids(self, rows: Ints) -> list[str]:
+        return self._ids.take(rows).to_pylist()
+
+    @cached_property
+    def _ids(self) -> pa.Array:
+        return pa.array(self.frame[self._design.pool.id])
+
+    @cached_property
+    def has_lookalike(self) -> Bools:
+        return lookalikes(self._ids)
+
+    def order(self, seed: int) -> Ints:
+        """The order in which rows are visited."""
+        if self._order is None or self._order[0] != seed:
+            starts = np.cumsum([0, *self.segments])
+            lots = [starts[k] + permutation(size, seed, k) for k, size in enumerate(self.segments)]
+            self._order = seed, np.concatenate(lots)
+        return self._order[1]
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self._design, self.frame.iloc[: self.segments[0]])
+
+    @cached_property
+    def task(self) -> Task:
+        encoder, groups = self._encoder, len(self.targets.group_names)
+        binary = self._design.label.binary
+        return Task(binary, groups, binary and encoder.hard_prediction, encoder.prediction_scale)
+
+    @cached_property
+    def _all_inputs(self) -> Inputs | None:
+        if len(self) * (self.frame.shape[1] + 50) > _MOST_CACHED_CELLS:
+            return None
+        rows = np.arange(len(self))
+        inputs = self._encoder.encode(self.frame, rows, self.targets.groups, rows)
+        if inputs.fingerprints is not None:
+            return inputs
+        values = np.column_stack([inputs.groups, inputs.raw, inputs.scaled, inputs.prediction])
+        identity = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+        return Inputs(**vars(inputs) | {"identity": identity})
+
+    def inputs(self, rows: Ints) -> Inputs:
+        if self._all_inputs is not None:
+            return self._all_inputs.take(rows)
+        return self._encoder.encode(self.frame.iloc[rows], rows, self.targets.groups[rows], rows)
+
+    @cached_property
+    def pilot_inputs(self) -> Inputs | None:
+        if self.pilot is None:
+            return None
+        rows = -1 - np.arange(len(self.pilot))
+        return self._encoder.encode(self.pilot, rows, self._pilot_groups(self.pilot), rows)
+
+    def _pilot_groups(self, pilot: pd.DataFrame) -> Ints:
+        """Each pilot row takes the group of a pool row with the same memberships, or -1."""
+        groups = self.targets.groups
+        examples = self.frame.iloc[np.unique(groups, return_index=True)[1]]
+        agrees = np.ones((len(pilot), len(examples)), dtype=bool)
+        for target in self._design.estimand:
+            values = target.compare if target.group else [1]
+            for name in filter(None, (target.group, target.treatment, *target.groups)):
+                if name not in pilot:
+                    return np.full(len(pilot), -1, dtype=groups.dtype)
+                pairs = zip(*(matching(f[name], values) for f in (pilot, examples)), strict=True)
+                for mine, theirs in pairs:
+                    agrees &= mine[:, None] == theirs
+        return np.where(agrees.sum(axis=1) == 1, agrees.argmax(axis=1), -1).astype(groups.dtype)
+
+
+def to_parquet(frame: pd.DataFrame) -> bytes:
+    sink = pa.BufferOutputStream()
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    pq.write_table(table, sink, compression="zstd", use_dictionary=False)
+    return sink.getvalue().to_pybytes()
+
+
+def from_parquet(data: bytes) -> pd.DataFrame:
+    text = pd.StringDtype("pyarrow")
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        columns = {
+            name: file.read([name], use_threads=False)
+            .column(0)
+            .to_pandas(types_mapper={pa.string(): text, pa.large_string(): text}.get)
+            for name in file.schema_arrow.names
+        }
+    except pa.ArrowException as error:
+        raise OpalError(f"The pool's snapshot cannot be read: {error}") from error
+    return pd.DataFrame(columns, copy=False)

@@ -1,0 +1,86 @@
+"""Fetch pool and pilot tables from a file, a folder, or S3."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from opal_lib.errors import OpalError
+from opal_lib.store.artifacts import sha256
+from opal_lib.store.base import Entry, Store, open_store
+from opal_lib.tables.reader import read_table
+from opal_lib.tables.table import POOL_LIMITS, Table, UnreadableTable, Wanted
+
+
+def is_folder(location: str) -> bool:
+    return location.endswith("/") or ("://" not in location and Path(location).is_dir())
+
+
+def read_file(location: str) -> bytes:
+    if "://" in location:
+        parent, _, name = location.rpartition("/")
+        store = open_store(parent)
+        sizes = [entry.size for entry in store.entries(name) if entry.key == name]
+    else:
+        path = Path(location)
+        store, name = open_store(path.parent), path.name
+        sizes = [path.stat().st_size] if path.is_file() else []
+    if not sizes:
+        raise OpalError(
+            f"{location} does not exist. Paths in a campaign file are relative to that file."
+        )
+    check_size(location, sizes[0])
+    return store.read(name) or b""
+
+
+def check_size(name: str, size: int) -> None:
+    try:
+        POOL_LIMITS.check_size(size)
+    except UnreadableTable as error:
+        raise UnreadableTable(f"{name} {error}") from None
+
+
+def folder_entries(store: Store) -> list[Entry]:
+    return [entry for entry in store.entries("") if entry.size and not entry.is_clutter]
+
+
+def files(location: str) -> Iterator[tuple[str, bytes]]:
+    """The name and content of the file, or of each file in the folder."""
+    if not is_folder(location):
+        yield location, read_file(location)
+        return
+    store = open_store(location)
+    if not (entries := folder_entries(store)):
+        raise OpalError(f"The folder {location} has no files.")
+    for entry in entries:
+        check_size(store.address(entry.key), entry.size)
+        yield store.address(entry.key), store.read(entry.key) or b""
+
+
+def source_hash(location: str) -> str:
+    return sha256("".join(sha256(data) for _, data in files(location)).encode())
+
+
+def read_source(source: str | pd.DataFrame, wanted: Wanted, role: str) -> tuple[Table, str | None]:
+    """One table from a DataFrame, a file or a folder's files, and the files' hash."""
+    if isinstance(source, pd.DataFrame):
+        return Table.of_frame(source, wanted, f"The {role}"), None
+    tables, hashes = [], []
+    for name, data in files(source):
+        hashes.append(sha256(data))
+        tables.append(read_table(data, name, wanted, POOL_LIMITS))
+    return joined(tables, source), sha256("".join(hashes).encode())
+
+
+def joined(tables: list[Table], name: str) -> Table:
+    flawed = [table for table in tables if table.bad_rows or table.short_lines]
+    if flawed or len(tables) == 1:
+        return (flawed or tables)[0]  # the caller reports the flaw, under that file's name
+    hints = {table.decimal_hint for table in tables} - {None}
+    return Table(
+        [column for column in tables[0].columns if all(column in t.columns for t in tables)],
+        lambda column: pd.concat([table.column(column) for table in tables], ignore_index=True),
+        range(1, sum(len(table.lines) for table in tables) + 1),
+        decimal_hint="mixed" if len(hints) > 1 else next(iter(hints), None),
+        name=name,
+    )

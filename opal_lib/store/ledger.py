@@ -1,0 +1,123 @@
+"""The numbered, write-once, hash-chained events that a campaign's state is folded from."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from opal_lib.errors import OpalError
+from opal_lib.store.base import Store
+
+FORMAT = 1
+# The chain cannot show that its own end was cut off, so the last event is also noted here.
+HEAD_KEY = "artifacts/ledger-head.json"
+_EVENT_KEY = re.compile(r"ledger/(\d{6,})\.json")
+
+
+@dataclass(frozen=True)
+class Event:
+    format: int
+    sequence: int
+    type: str
+    time: str
+    previous: str | None
+    data: dict[str, Any]
+    hash: str
+
+
+def event_key(sequence: int) -> str:
+    return f"ledger/{sequence:06d}.json"
+
+
+def _canonical(fields: dict[str, Any]) -> str:
+    return json.dumps(fields, sort_keys=True, separators=(",", ":"), allow_nan=False)
+
+
+def event_hash(fields: dict[str, Any]) -> str:
+    """SHA-256 of an event's canonical JSON, without its own hash."""
+    body = {name: value for name, value in fields.items() if name != "hash"}
+    return hashlib.sha256(_canonical(body).encode()).hexdigest()
+
+
+class Ledger:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.events: list[Event] = []
+
+    def catch_up(self) -> None:
+        """Read the events that others have appended."""
+        if not self.events:
+            self._read_all()
+        while (data := self._store.read(event_key(len(self.events) + 1))) is not None:
+            self._accept(data)
+
+    def _read_all(self) -> None:
+        head = self._store.read(HEAD_KEY)  # before the listing, which can then only be longer
+        matches = (_EVENT_KEY.fullmatch(entry.key) for entry in self._store.entries("ledger/"))
+        last = max((int(match[1]) for match in matches if match), default=0)
+        for data in self._store.read_many([event_key(k + 1) for k in range(last)]):
+            if data is None:
+                raise self._damaged(len(self.events) + 1, "is missing")
+            self._accept(data)
+        if head is not None:
+            self._check_head(head)
+
+    def _check_head(self, head: bytes) -> None:
+        try:
+            noted = json.loads(head)
+            sequence, digest = int(noted["sequence"]), noted["hash"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise OpalError(f"{self._store.address(HEAD_KEY)} is damaged.") from error
+        if sequence > len(self.events):
+            raise self._damaged(len(self.events) + 1, "is missing: the ledger's tail was cut off")
+        if self.events[sequence - 1].hash != digest:
+            raise self._damaged(sequence, "was altered: it is not the event that was last written")
+
+    def _accept(self, data: bytes) -> None:
+        sequence = len(self.events) + 1
+        try:
+            fields = json.loads(data)
+            if fields["format"] > FORMAT:
+                raise OpalError(
+                    f"{self._store.address(event_key(sequence))} has format {fields['format']}, "
+                    f"and this release reads up to {FORMAT}. Upgrade OPAL."
+                )
+            event, intact = Event(**fields), event_hash(fields) == fields["hash"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._damaged(sequence, "is not a ledger event") from error
+        if not intact:
+            raise self._damaged(sequence, "was altered: it does not match its hash")
+        if event.sequence != sequence or event.previous != self.head:
+            raise self._damaged(sequence, "does not follow the event before it: one was altered")
+        self.events.append(event)
+
+    def _damaged(self, sequence: int, problem: str) -> OpalError:
+        address = self._store.address(event_key(sequence))
+        return OpalError(f"{address} {problem}. Restore the ledger from a backup.")
+
+    @property
+    def head(self) -> str | None:
+        return self.events[-1].hash if self.events else None
+
+    def append(self, kind: str, data: dict[str, Any]) -> bool:
+        """False if another writer got there first; catch up and decide again."""
+        fields: dict[str, Any] = {
+            "format": FORMAT,
+            "sequence": len(self.events) + 1,
+            "type": kind,
+            "time": datetime.now(UTC).isoformat(timespec="microseconds"),
+            "previous": self.head,
+            "data": data,
+        }
+        body = _canonical(fields)
+        digest = hashlib.sha256(body.encode()).hexdigest()
+        text = f'{{"hash":"{digest}",{body[1:]}\n'
+        if not self._store.create(event_key(fields["sequence"]), text.encode()):
+            return False
+        # Parsed back, so that the writer's state is exactly what a reader would fold.
+        self.events.append(Event(**json.loads(text)))
+        head = _canonical({"sequence": fields["sequence"], "hash": digest})
+        self._store.write(HEAD_KEY, head.encode())
+        return True

@@ -1,0 +1,151 @@
+"""A store in a local folder."""
+
+import os
+import signal
+import stat
+import sys
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from opal_lib.errors import StoreError
+from opal_lib.store.base import Entry, Store
+
+# A file must have been left alone for this many seconds before it counts as whole.
+SETTLE_SECONDS = 2.0
+
+
+class LocalStore(Store):
+    def __init__(self, root: Path) -> None:
+        self._root = root.expanduser().resolve()
+        self.location = str(self._root)
+
+    def _path(self, key: str) -> Path:
+        if key.startswith("/") or ".." in key.split("/"):
+            raise StoreError(f"{key!r} points outside the store {self.location}.")
+        return self._root / key
+
+    @contextmanager
+    def _explained(self, verb: str, key: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"Cannot {verb} {self.address(key)}: {error.strerror or error}. "
+                "Nothing is lost; put that right and run the command again."
+            ) from error
+
+    def read(self, key: str) -> bytes | None:
+        with self._explained("read", key):
+            try:
+                return self._path(key).read_bytes()
+            except FileNotFoundError:
+                return None
+
+    @contextmanager
+    def _staged(self, key: str, data: bytes) -> Iterator[tuple[Path, Path]]:
+        """A hidden, flushed copy of `data`, and the path that it is to take."""
+        path = self._path(key)
+        staged = path.with_name(f".{uuid.uuid4().hex}.tmp")
+        with self._explained("write", key):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with staged.open("wb") as file:
+                    file.write(data)
+                    file.flush()
+                    os.fsync(file.fileno())
+                yield staged, path
+                _flush_folder(path.parent)
+            finally:
+                staged.unlink(missing_ok=True)
+
+    def create(self, key: str, data: bytes) -> bool:
+        with self._staged(key, data) as (staged, path):
+            try:
+                os.link(staged, path)
+            except FileExistsError:
+                return path.read_bytes() == data
+        return True
+
+    def write(self, key: str, data: bytes) -> None:
+        with self._staged(key, data) as (staged, path):
+            os.replace(staged, path)
+
+    def prepare(self, folder: str) -> None:
+        with self._explained("create", folder):
+            self._path(folder).mkdir(parents=True, exist_ok=True)
+
+    def entries(self, prefix: str) -> list[Entry]:
+        found = []
+        for folder, _, names in os.walk(self._path(prefix)):
+            start = Path(folder).relative_to(self._root).as_posix() + "/"
+            for name in names:
+                try:
+                    status = os.stat(os.path.join(folder, name))
+                except OSError:
+                    continue  # removed since the listing, or a dangling link
+                if stat.S_ISREG(status.st_mode):
+                    key = start.removeprefix("./") + name
+                    found.append(Entry(key, status.st_size, _version(status)))
+        return sorted(found, key=lambda entry: entry.key)
+
+    def read_whole(self, entry: Entry) -> bytes | None:
+        path = self._path(entry.key)
+        with self._explained("read", entry.key):
+            try:
+                status = path.stat()
+                age = time.time() - max(status.st_mtime, status.st_ctime)
+                time.sleep(min(max(SETTLE_SECONDS - age, 0), SETTLE_SECONDS))
+                if _open_for_writing(path):
+                    return None
+                data = path.read_bytes()
+                return data if _version(path.stat()) == entry.version else None
+            except FileNotFoundError:
+                return None
+
+
+def _version(status: os.stat_result) -> str:
+    # The change time catches a replacement that keeps the size and the modification time.
+    return f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+
+
+def _flush_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _open_for_writing(path: Path) -> bool:
+    """Whether a stalled copy still holds the file. Linux refuses a read lease if one does."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    with path.open("rb") as file:
+        try:
+            # A broken lease is signalled; the default signal would end this process.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError:
+            # Also refused for another user's file, and on network file systems, so look.
+            return _has_writer(path)
+    return False
+
+
+def _has_writer(path: Path) -> bool:
+    """Search the processes that we may see for a descriptor open for writing on `path`."""
+    target = str(path.resolve())
+    for process in filter(str.isdigit, os.listdir("/proc")):
+        try:
+            for descriptor in os.scandir(f"/proc/{process}/fd"):
+                writable = descriptor.stat(follow_symlinks=False).st_mode & stat.S_IWUSR
+                if writable and os.readlink(descriptor.path) == target:
+                    return True
+        except OSError:
+            continue
+    return False

@@ -1,0 +1,37 @@
+"""What one cell says."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+
+_DECIMAL = re.compile(r"([+-]?(?:0|[1-9][0-9]*))[.,]([0-9]*?)0*")
+_INVISIBLE = " \t\r\n\xa0\u200b\u202f\ufeff"
+
+
+def cell_text(cell: object) -> str:
+    """A cell as a spreadsheet would show it, trimmed. An empty cell is the empty string."""
+    if isinstance(cell, str):
+        return cell.strip(_INVISIBLE)
+    if isinstance(cell, bool | np.bool_):
+        return "true" if cell else "false"
+    if isinstance(cell, float | np.floating):
+        if math.isnan(cell):
+            return ""
+        return str(int(cell)) if abs(cell) < 1e16 and cell == int(cell) else str(cell)
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace").strip(_INVISIBLE)
+    return "" if cell is None or cell is pd.NA or cell is pd.NaT else str(cell)
+
+
+def category(cell: object) -> str:
+    """One spelling for a category, however it was typed.
+
+    >>> {category(cell) for cell in (1, 1.0, "1", " 1.00", "1,0")}
+    {'1'}
+    """
+    text = cell_text(cell)
+    if match := _DECIMAL.fullmatch(text):
+        return f"{match[1]}.{match[2]}".rstrip(".")
+    return text.casefold() if text.casefold() in ("true", "false") else text

@@ -1,0 +1,34 @@
+"""CSV in which no text is a formula."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+
+from opal_lib.tables.cells import cell_text
+from opal_lib.tables.numbers import PLAIN
+
+_NUMBER = re.compile(PLAIN)
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+# Where the list separator is a semicolon, a spreadsheet starts a new cell here, quotes or not.
+_AFTER_A_BREAK = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+@-])")
+
+
+def defused(text: str) -> str:
+    """`text`, behind an apostrophe wherever a spreadsheet could take it for a formula.
+
+    >>> defused("=1+1"), defused("-5.2")
+    ("'=1+1", '-5.2')
+    """
+    text = _AFTER_A_BREAK.sub("'", text)
+    if text.lstrip().startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(text):
+        return f"'{text}"
+    return text
+
+
+def csv_bytes(header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(map(defused, header))
+    writer.writerows([defused(cell_text(cell)) for cell in row] for row in rows)
+    return buffer.getvalue().encode(errors="replace")
