@@ -1,7 +1,9 @@
 """Load a user's own class or function by import path."""
 
 import importlib
+import os
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -24,3 +26,24 @@ def import_object(path: str, key: str, folder: Path | None = None) -> Any:
             f"{key} = {path!r} could not be imported ({type(error).__name__}: {error}). "
             "Install the module, or put it beside the campaign file."
         ) from error
+
+
+def check_trusted(paths: Collection[str], trusted: Collection[str]) -> None:
+    """Whoever can write to a store must not be able to choose the code that a worker runs."""
+    allowed = {*trusted, *map(str.strip, os.environ.get("OPAL_TRUSTED_IMPORTS", "").split(","))}
+    for path in paths:
+        if path not in allowed and not _is_sklearn_estimator(path):
+            raise OpalError(
+                f"The stored campaign names the code {path!r}, and nothing from a store is run "
+                f"unless it is trusted. If it is yours, set OPAL_TRUSTED_IMPORTS={path}."
+            )
+
+
+def _is_sklearn_estimator(path: str) -> bool:
+    parts = path.replace(":", ".").split(".")
+    if parts[0] != "sklearn" or len(parts) != 3 or parts[1].startswith("_"):
+        return False
+    from sklearn.base import BaseEstimator
+
+    found = import_object(path, "model.estimator")
+    return isinstance(found, type) and issubclass(found, BaseEstimator)

@@ -99,3 +99,11 @@ def resolve(location: str, folder: Path | None) -> str:
     if "://" in location:
         return location
     return str(((folder or Path.cwd()) / Path(location).expanduser()).resolve())
+
+
+def design_and_folder(given: str | Path | Mapping[str, Any]) -> tuple[Design, Path | None]:
+    """A design from a campaign file's path, or from its keys."""
+    if isinstance(given, str | Path):
+        file = CampaignFile.read(given)
+        return file.design, file.folder
+    return parse_design(given), None

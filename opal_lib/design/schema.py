@@ -233,6 +233,8 @@ class Design(Section):
             raise ValueError(f"a {self.model.kind} model needs pool.features, smiles or prediction")
         if self.model.kind == "fixed" and not self.pool.prediction:
             raise ValueError('model.kind = "fixed" needs pool.prediction')
+        if self.pilot.density_ratio and not self.model.refit:
+            raise ValueError("pilot.density_ratio needs model.refit = true")
         return self
 
 

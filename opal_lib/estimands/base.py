@@ -68,6 +68,7 @@ class Estimand(ABC):
     null: float = 0.0  # what p-values test by default, on the reported scale
     groups: Ints | None = None  # a code for each row; each group gets its own policy curve and λ
     group_names: Sequence[str] = ("all",)
+    size: int | None = None  # the number of rows that it was built on, if it holds any
     linear: bool = True  # evaluating on pseudo-outcomes is valid
 
     @abstractmethod

@@ -33,7 +33,7 @@ class ATE(Estimand):
         self._treated = treated = indicator(treatment, "The treatment")
         if treated.all() or not treated.any():
             raise OpalError(f"The {'control' if treated.all() else 'treated'} group is empty.")
-        self.groups = treated.astype(np.int32)
+        self.groups, self.size = treated.astype(np.int32), len(treated)
         self._x = x = np.ones((len(treated), 1))
         if covariates is not None:
             design = DesignMatrix(covariates)

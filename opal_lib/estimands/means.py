@@ -40,7 +40,8 @@ class LinearFunctional(Estimand):
     name = "linear functional"
 
     def __init__(self, h: ArrayLike) -> None:
-        self._h = finite(h, "h")
+        self._h = finite(h, "h", flat=True)
+        self.size = len(self._h)
         if not self._h.any():
             raise OpalError("h is zero on every row, so the answer is zero without any label.")
 
@@ -71,6 +72,7 @@ class GroupMeans(Estimand):
         self.members: list[Bools] = list(named.values())
         self._sizes = np.array([member.sum() for member in self.members])
         self.groups, self.group_names = partition(named)
+        self.size = len(self.groups)
 
     def _combine(self, means: Floats) -> float:
         raise NotImplementedError

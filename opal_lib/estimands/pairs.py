@@ -29,7 +29,7 @@ class _Atoms:
 
 class _Pairwise(Estimand):
     linear = False
-    _size: int
+    size: int
     _points: Floats  # stand in for a continuous label's predictive distribution
 
     def _kernel_sums(self, atoms: _Atoms) -> Floats:
@@ -37,7 +37,7 @@ class _Pairwise(Estimand):
         raise NotImplementedError
 
     def _projections(self, atoms: _Atoms) -> Floats:
-        return self._kernel_sums(atoms) / (self._size - 1)
+        return self._kernel_sums(atoms) / (self.size - 1)
 
     def _row_projections(self, y: Floats) -> Floats:
         return self._projections(_Atoms(np.arange(len(y)), y, np.ones(len(y))))
@@ -109,11 +109,11 @@ class UStatistic(_Pairwise):
     def __init__(self, kernel: Kernel, x: ArrayLike) -> None:
         columns = finite(x, "The U-statistic's columns")
         self._x = columns[:, None] if columns.ndim == 1 else columns
-        self._kernel, self._size = kernel, len(columns)
-        if self._size > MOST_KERNEL_ROWS:
+        self._kernel, self.size = kernel, len(columns)
+        if self.size > MOST_KERNEL_ROWS:
             raise OpalError(
                 f"A U-statistic visits every pair of rows, so it is limited to "
-                f"{MOST_KERNEL_ROWS:,} rows; this pool has {self._size:,}."
+                f"{MOST_KERNEL_ROWS:,} rows; this pool has {self.size:,}."
             )
         trial_x = self._x[:20]
         trial_y = np.arange(len(trial_x)) % 2.0
@@ -149,7 +149,7 @@ class KendallTau(_Pairwise):
 
     def __init__(self, against: ArrayLike) -> None:
         self._ranks = rankdata(finite(against, "The score for Kendall's tau"), "dense") - 1
-        self._size = len(self._ranks)
+        self.size = len(self._ranks)
         if not self._ranks.any():
             raise OpalError("The score for Kendall's tau is the same on every row.")
 

@@ -70,7 +70,7 @@ class _Coefficient(Estimand):
 
     def __init__(self, covariates: Covariates, coefficient: str | int) -> None:
         design = DesignMatrix(covariates)
-        self._x = design.matrix
+        self._x, self.size = design.matrix, len(design.matrix)
         self._contrast = design.contrast(coefficient)
         self.name = f"{self._model} coefficient of {coefficient}"
         self._latest: tuple[Floats, Floats] | None = None

@@ -78,12 +78,18 @@ def _group_name(estimand: Estimand, row: int) -> str:
     return estimand.group_names[code] if named else f"group {code}"
 
 
-def build_targets(design: Design, frame: pd.DataFrame, folder: Path | None) -> Targets:
+def build_targets(
+    design: Design, frame: pd.DataFrame, folder: Path | None, built_in_only: bool = False
+) -> Targets:
+    """`built_in_only` is for checking rows without running the user's own code."""
     estimands = []
     for settings in design.estimand:
+        own_code = settings.factory or settings.function or settings.kernel
+        if own_code and built_in_only:
+            continue
         try:
             estimand = _build(settings, frame, folder)
-            if settings.factory or settings.function or settings.kernel:
+            if own_code:
                 _try_out(estimand, len(frame))
         except OpalError as error:
             raise OpalError(f"estimand {settings.kind}: {error}") from error
@@ -96,11 +102,42 @@ def build_targets(design: Design, frame: pd.DataFrame, folder: Path | None) -> T
             estimand.null = settings.null
         if estimand.log_scale and estimand.null <= 0:
             raise OpalError(f"estimand.null must be positive for the {estimand.name}.")
-        if design.estimator == "tmle" and not estimand.linear and not design.label.binary:
-            raise OpalError(f'estimator = "tmle" does not support the {estimand.name}.')
+        _check_fit(estimand, design.label.binary, design.estimator == "tmle")
+        if design.pilot.density_ratio and not estimand.linear:
+            raise OpalError(f"pilot.density_ratio does not support the {estimand.name}.")
         estimands.append(estimand)
     weights = [settings.weight for settings in design.estimand]
     return Targets(estimands, weights, len(frame), design.label.binary)
+
+
+def targets_on_arrays(
+    estimands: Sequence[Estimand],
+    weights: Sequence[float] | None,
+    size: int,
+    binary: bool,
+    tmle: bool = False,
+) -> Targets:
+    if not estimands or not all(isinstance(estimand, Estimand) for estimand in estimands):
+        raise OpalError("Give an estimand, such as Mean() or OddsRatio(group).")
+    if weights is not None and (len(weights) != len(estimands) or min(weights) <= 0):
+        raise OpalError("weights needs one positive number for each estimand.")
+    for estimand in estimands:
+        if estimand.size not in (None, size):
+            raise OpalError(
+                f"The {estimand.name} was built on {estimand.size:,} rows, but there are "
+                f"{size:,} predictions."
+            )
+        _check_fit(estimand, binary, tmle)
+    return Targets(estimands, weights or [1.0] * len(estimands), size, binary)
+
+
+def _check_fit(estimand: Estimand, binary: bool, tmle: bool) -> None:
+    if isinstance(estimand, OddsRatio | RiskRatio | Logistic) and not binary:
+        raise OpalError(f"The {estimand.name} needs a binary label, but this one is continuous.")
+    if isinstance(estimand, Quantile) and binary:
+        raise OpalError(f"The {estimand.name} needs a continuous label. Use the mean.")
+    if tmle and not estimand.linear and not binary:
+        raise OpalError(f'estimator = "tmle" does not support the {estimand.name}.')
 
 
 def rows_in_scope(design: Design, frame: pd.DataFrame) -> Bools:

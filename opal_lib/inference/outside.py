@@ -21,8 +21,10 @@ ASSUMPTION = (
 
 @dataclass(frozen=True)
 class Outside:
-    errors: Floats  # label less a prediction made without it
-    weights: Floats  # a line for each group: density ratios that sum to one
+    """Both have a line for each group, and a column for each outside row."""
+
+    errors: Floats  # label less a prediction made without it, as if the row were in the group
+    weights: Floats  # density ratios that sum to one
 
 
 def density_ratios(inside: Floats, outside: Floats) -> Floats:
@@ -56,12 +58,13 @@ def outside_corrected(
     shares = own_variance / (own_variance + typical * (outside.weights**2).sum(axis=1) + unseen)
     borrowed = shares * np.bincount(groups, estimand.sensitivities(sample.pseudo_outcomes))
 
+    weighted = outside.weights * outside.errors
     moved = replace(
         part,
-        value=part.value + float(borrowed @ (outside.weights @ outside.errors - own)),
+        value=part.value + float(borrowed @ (weighted.sum(axis=1) - own)),
         residuals=part.residuals * (1 - shares[labelled]),
     )
-    terms = (borrowed @ outside.weights) * outside.errors
+    terms = borrowed @ weighted
     kept = variances(moved, sample, groups)
     pool = kept.pool + float(terms @ terms + borrowed**2 @ unseen)
     return moved, terms, replace(kept, pool=pool, full=full_covariance(part, part, sample))

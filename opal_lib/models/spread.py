@@ -47,3 +47,16 @@ class Spread:
 
     def variance(self, inputs: Inputs, forecast: Floats) -> Floats:
         return self._variance * self._relative(inputs, forecast) ** 2
+
+
+def uncertainty_power(uncertainty: Floats, squared_errors: Floats) -> float:
+    """The p in error² ∝ uncertainty^p: 2 for a true standard deviation, 0 for a useless score."""
+    usable = np.isfinite(uncertainty)
+    errors = squared_errors[usable]
+    if len(errors) < _FEWEST_LABELS or not errors.any():
+        return 2.0
+    x = np.column_stack([np.ones(len(errors)), np.log(uncertainty[usable])])
+    # Absolute errors, whose tails are lighter, have half the power.
+    sizes = np.sqrt(errors) / np.sqrt(errors).mean()
+    slope = fit_glm(x, sizes, POISSON, np.array([100.0, 0.5]), np.array([0.0, 1.0]))[1]
+    return float(np.clip(2 * slope, 0, 4))

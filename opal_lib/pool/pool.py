@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from opal_lib.arrays import Bools, Ints
+from opal_lib.arrays import Bools, Floats, Ints
 from opal_lib.design.schema import Design
 from opal_lib.errors import OpalError
 from opal_lib.estimands.groups import matching
@@ -41,6 +41,10 @@ class Pool:
         self._design, self.folder = design, folder
         self._order: tuple[int, Ints] | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        # Estimands can hold a user's code, which a worker must import for itself.
+        return {name: value for name, value in vars(self).items() if name != "targets"}
+
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -53,7 +57,8 @@ class Pool:
 
     @cached_property
     def _ids(self) -> pa.Array:
-        return pa.array(self.frame[self._design.pool.id])
+        ids = pa.array(self.frame[self._design.pool.id])
+        return ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids
 
     @cached_property
     def has_lookalike(self) -> Bools:
@@ -101,6 +106,31 @@ class Pool:
         rows = -1 - np.arange(len(self.pilot))
         return self._encoder.encode(self.pilot, rows, self._pilot_groups(self.pilot), rows)
 
+    @cached_property
+    def example(self) -> Inputs:
+        return self.inputs(np.arange(min(len(self), 8)))
+
+    @cached_property
+    def pilot_labels(self) -> Floats:
+        if self.pilot is None:
+            return np.zeros(0)
+        return self.pilot[self._design.label.column].to_numpy(float)
+
+    @cached_property
+    def uncertainty(self) -> Floats | None:
+        return self._own_uncertainty(self.frame)
+
+    @cached_property
+    def pilot_uncertainty(self) -> Floats | None:
+        return self._own_uncertainty(self.pilot)
+
+    def _own_uncertainty(self, frame: pd.DataFrame | None) -> Floats | None:
+        """The user's score, in units of its mean over the pool, and kept off zero."""
+        name = self._design.pool.uncertainty
+        if frame is None or name not in frame:
+            return None
+        return np.maximum(frame[name].to_numpy(float) / (self.frame[name].mean() or 1.0), 0.01)
+
     def _pilot_groups(self, pilot: pd.DataFrame) -> Ints:
         """Each pilot row takes the group of a pool row with the same memberships, or -1."""
         groups = self.targets.groups
@@ -115,6 +145,10 @@ class Pool:
                 for mine, theirs in pairs:
                     agrees &= mine[:, None] == theirs
         return np.where(agrees.sum(axis=1) == 1, agrees.argmax(axis=1), -1).astype(groups.dtype)
+
+
+def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
 def to_parquet(frame: pd.DataFrame) -> bytes:

@@ -69,7 +69,7 @@ def pool_rows(table: Table, design: Design, like: pd.DataFrame | None = None) ->
     return Rows(pd.DataFrame({design.pool.id: ids} | columns, copy=False), notes)
 
 
-def pilot_rows(table: Table, design: Design, like: pd.DataFrame) -> Rows:
+def pilot_rows(table: Table, design: Design, like: pd.DataFrame | None) -> Rows:
     check_rows_are_whole(table)
     readings = read_cells(table.column(design.label.column), design.label, table.decimal_hint)
     for row, reading in enumerate(readings):
@@ -103,7 +103,7 @@ def _typed_columns(
         if name not in table.columns:
             continue
         numeric = True if name in numbers else None if name in design.model_columns() else False
-        if like is not None:
+        if like is not None and name in like:
             numeric = pd.api.types.is_numeric_dtype(like[name])
         strict = name in numbers or name in exact
         column, note = typed_column(table, str(name), pool.decimal, numeric, strict)

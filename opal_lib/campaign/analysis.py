@@ -1,0 +1,139 @@
+"""The interval from the closed rounds."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from opal_lib.arrays import Floats, Ints
+from opal_lib.campaign.crossfit import Arrays, cross_fit, tuned_predictions
+from opal_lib.campaign.learning import Requested
+from opal_lib.campaign.machine import Decision, Machine
+from opal_lib.errors import OpalError, StoreError
+from opal_lib.estimands.base import Sample
+from opal_lib.estimands.targets import Targets, build_targets
+from opal_lib.inference import diagnostics
+from opal_lib.inference.engine import infer, worst_case
+from opal_lib.inference.nonresponse import assumption, response_rates
+from opal_lib.inference.outside import Outside
+from opal_lib.inference.results import JointResult
+from opal_lib.inference.tuning import Tuning
+from opal_lib.models.scoring import one_thread
+from opal_lib.store import artifacts
+from opal_lib.store.ledger import Event
+
+# A lot of a growing pool is spoken for by its visited rows once they are this share of it.
+_LEAST_VISITED_SHARE = 0.25
+
+
+def analyse(machine: Machine) -> Event | None:
+    def decide() -> Decision:
+        if not machine.state.analysis_due:
+            return None
+        number = len(machine.state.closed_rounds)
+        with one_thread():
+            arrays = cross_fit(machine)
+            summary = summarize(machine, arrays)
+        stored = artifacts.save_arrays(machine.store, f"round-{number:03d}/analysis", arrays)
+        return "analysed", summary | {"round": number, "arrays": stored}
+
+    return machine.commit(decide)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What an interval is computed from."""
+
+    predictions: Floats  # of every row of the pool
+    tunings: list[Tuning]
+    outside: Outside | None
+    requested: Requested  # probabilities here allow for the rows not yet visited
+    response: Floats  # each requested row's estimated chance of a usable label
+    covered: Ints | None  # the rows that the interval speaks for, if not all
+
+
+def basis_of(machine: Machine, arrays: Arrays) -> Basis:
+    state, pool = machine.state, machine.pool
+    closed, order = state.closed_rounds, pool.order(state.seed)
+    predictions, tunings, outside = tuned_predictions(state, pool, arrays)
+    requested, visited = Requested.of(state, closed), closed[-1].stop
+    groups = pool.targets.groups[requested.rows]
+    cells = groups
+    if not state.design.model.refit and visited == len(pool):
+        for round_ in closed:
+            if round_.drawn.data["informed"]:
+                drawn = artifacts.load_arrays(machine.store, round_.drawn.data["arrays"])
+                predictions[order[round_.start : round_.stop]] = drawn["predictions"]
+        # Each round has its own predictions, so its own rows must stand in for its missing ones.
+        cells = groups + len(pool.targets.group_names) * requested.rounds
+    response = response_rates(np.isfinite(requested.labels), requested.probabilities, groups, cells)
+
+    # Within a lot the order is random, so its visited rows are a simple random sample of it.
+    ends = np.cumsum(pool.segments)
+    lot = int(np.searchsorted(ends, visited))
+    first, end = int(ends[lot]) - pool.segments[lot], int(ends[lot])
+    share = (visited - first) / (end - first)
+    if first and share < _LEAST_VISITED_SHARE:
+        share, end = 1.0, visited
+    chances = requested.probabilities * np.where(requested.rows >= first, share, 1.0)
+    covered = None if end == len(pool) else np.sort(order[:end])
+    requested = replace(requested, probabilities=chances)
+    return Basis(predictions, tunings, outside, requested, response, covered)
+
+
+def summarize(machine: Machine, arrays: Arrays) -> dict[str, Any]:
+    """An analysis event's data, from stored model outputs and the ledger alone."""
+    state, basis = machine.state, basis_of(machine, arrays)
+    missing = int(np.isnan(basis.requested.labels).sum())
+    summary: dict[str, Any] = {
+        "groups": machine.pool.targets.group_names,
+        "lambdas": np.mean([tuning.lambdas for tuning in basis.tunings], axis=0).tolist(),
+        "labels": len(basis.requested.rows) - missing,
+        "missing": missing,
+        "rows": len(machine.pool) if basis.covered is None else len(basis.covered),
+        "result": None,
+        "problem": None,
+        "may_stop": False,
+    }
+    if summary["labels"] < 2:
+        return summary | {"problem": "Fewer than two usable labels have come back."}
+    try:
+        result, sound = _infer(machine, basis, arrays.get("spread"))
+    except StoreError:
+        raise
+    except OpalError as error:
+        return summary | {"problem": str(error)}
+    notes = [assumption(missing, len(basis.requested.rows))] if missing else []
+    if summary["rows"] < state.pool_size:
+        notes.append(f"This speaks for the first {summary['rows']:,} rows that joined the pool.")
+    for interval in result.intervals:
+        interval.warnings.extend(notes)
+    return summary | {"result": result.to_json(), "may_stop": sound}
+
+
+def _infer(machine: Machine, basis: Basis, spread: Floats | None) -> tuple[JointResult, bool]:
+    """The result, and whether it is sound enough for a stopping rule to act on."""
+    state, pool, requested = machine.state, machine.pool, basis.requested
+    design, predictions, rows = state.design, basis.predictions, requested.rows
+    targets: Targets = pool.targets
+    spread = np.sqrt(predictions * (1 - predictions)) if spread is None else spread
+    outside = basis.outside
+    if (covered := basis.covered) is not None:
+        targets = build_targets(design, pool.frame.iloc[covered], pool.folder)
+        predictions, spread, rows = predictions[covered], spread[covered], covered.searchsorted(rows)
+        outside = None
+    known = np.isfinite(requested.labels)
+    chances = requested.probabilities * basis.response
+    sample = Sample(
+        predictions, rows[known], requested.labels[known], chances[known], targets.binary, spread
+    )
+    progress = sum(round_.size for round_ in state.closed_rounds) / design.budget
+    result = infer(targets, sample, design.alpha, design.estimator == "tmle", progress, outside)
+    if targets.binary and not known.all():
+        unadjusted = replace(sample, probabilities=requested.probabilities[known])
+        gaps = rows[~known], requested.probabilities[~known]
+        ranges = [worst_case(estimand, unadjusted, *gaps) for estimand in targets.estimands]
+        pairs = zip(result.intervals, ranges, strict=True)
+        result = replace(result, intervals=[replace(i, worst_case=span) for i, span in pairs])
+    thin = diagnostics.thin_groups(sample, targets.groups, targets.group_names, targets.leverage)
+    return result, not thin and diagnostics.BOUNDARY not in result.intervals[0].warnings

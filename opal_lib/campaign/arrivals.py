@@ -1,0 +1,169 @@
+"""Rows joining the pool: all at the start, or lot by lot as files arrive."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from opal_lib.campaign.machine import Decision, Machine
+from opal_lib.campaign.state import State
+from opal_lib.design.schema import Design
+from opal_lib.errors import OpalError, StoreError, listed
+from opal_lib.estimands.targets import build_targets, rows_in_scope
+from opal_lib.pool.pool import from_parquet, stacked, to_parquet
+from opal_lib.pool.reading import pool_rows, pool_wanted
+from opal_lib.pool.sources import check_size, folder_entries
+from opal_lib.store import artifacts
+from opal_lib.store.base import Entry, Store, open_store
+from opal_lib.store.ledger import Event
+from opal_lib.tables.reader import read_table
+from opal_lib.tables.table import POOL_LIMITS, Table
+
+
+@dataclass
+class Lot:
+    """Rows that join together, sorted by id."""
+
+    frame: pd.DataFrame | None
+    arrived: int  # also counts the rows that are outside every compared group
+    notes: list[str] = field(default_factory=list)
+    files: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, design: Design, frame: pd.DataFrame, notes: list[str], first: bool) -> "Lot":
+        inside = rows_in_scope(design, frame)
+        if inside.all():
+            return cls(frame, len(frame), notes)
+        if first:
+            build_targets(design, frame, None, built_in_only=True)  # names an empty group's rivals
+        note = f"{(~inside).sum():,} rows are in none of the compared groups, and are left out."
+        return cls(frame[inside].reset_index(drop=True), len(frame), [*notes, note])
+
+    @cached_property
+    def _snapshot(self) -> tuple[bytes, str]:
+        data = to_parquet(self.frame)
+        return data, artifacts.sha256(data)
+
+    def saved(self, store: Store, number: int) -> dict[str, Any]:
+        """The lot as an event's data."""
+        segment = None
+        if self.frame is not None:
+            snapshot = artifacts.save(store, f"pool-{number:03d}", "parquet", *self._snapshot)
+            segment = {"snapshot": snapshot, "rows": len(self.frame), "arrived": self.arrived}
+        return {"segment": segment, "files": self.files, "notes": self.notes}
+
+
+def new_entries(source: str, known: dict[str, dict[str, Any]]) -> list[Entry]:
+    entries = folder_entries(open_store(source))
+    return [e for e in entries if e.version != known.get(e.key, {}).get("version")]
+
+
+def read_new_files(
+    design: Design,
+    source: str,
+    known: dict[str, dict[str, Any]],
+    pool: pd.DataFrame | None,
+    pilot: pd.DataFrame | None,
+) -> Lot:
+    """One lot from the folder's new files. A file that is refused does not hold up the rest."""
+    store, merger, files = open_store(source), _Merger(design, pool, pilot), {}
+    for entry in new_entries(source, known):
+        name, digest, refused = store.address(entry.key), None, None
+        try:
+            check_size(name, entry.size)
+            if (data := store.read_whole(entry)) is None:
+                continue
+            digest = artifacts.sha256(data)
+            if digest != known.get(entry.key, {}).get("sha256"):
+                merger.add(read_table(data, name, pool_wanted(design), POOL_LIMITS))
+            else:
+                refused = known[entry.key]["refused"]
+        except StoreError:
+            raise
+        except OpalError as error:
+            refused = str(error)
+        files[entry.key] = {"version": entry.version, "sha256": digest, "refused": refused}
+    lot = merger.lot()
+    lot.files = files
+    return lot
+
+
+class _Merger:
+    def __init__(self, design: Design, pool: pd.DataFrame | None, pilot: pd.DataFrame | None):
+        self._design, self._pilot = design, pilot
+        self._earlier = [] if pool is None else [pool]
+        self._frames: list[pd.DataFrame] = []
+        self._notes: list[str] = []
+
+    def add(self, table: Table) -> None:
+        design, before = self._design, self._earlier + self._frames
+        rows = pool_rows(table, design, before[0] if before else self._pilot)
+        frame, ids = rows.frame, rows.frame[design.pool.id]
+        repeated = pd.Series(False, index=frame.index)
+        for other in (*before, self._pilot):
+            if other is not None and design.pool.id in other:
+                repeated |= ids.isin(other[design.pool.id])
+        if repeated.any():
+            rows.notes.append(
+                f"{table.name}: the ids {listed(ids[repeated], 3)} are already in the pool or the "
+                "pilot data, so their first version stands."
+            )
+            frame = frame[~repeated]
+        if self._earlier and len(frame):
+            # A row that breaks the estimand would stop the campaign for good once it was in.
+            merged = stacked([*before, frame])
+            try:
+                build_targets(design, merged, None, built_in_only=True)
+            except OpalError as error:
+                if self._is_sound(self._earlier[0]):
+                    raise OpalError(f"{table.name}: {error}") from error
+        rows_in_scope(design, frame)
+        self._frames += [frame] if len(frame) else []
+        self._notes += rows.notes
+
+    def _is_sound(self, frame: pd.DataFrame) -> bool:
+        try:
+            build_targets(self._design, frame, None, built_in_only=True)
+        except OpalError:
+            return False
+        return True
+
+    def lot(self) -> Lot:
+        if not self._frames:
+            return Lot(None, 0, self._notes)
+        frame = stacked(self._frames).sort_values(self._design.pool.id, ignore_index=True)
+        return Lot.of(self._design, frame, self._notes, first=False)
+
+
+def rows_are_waiting(state: State) -> bool:
+    source = state.started.data["source"]
+    return bool(state.takes_rows and source and new_entries(source, state.pool_files))
+
+
+def take_rows(machine: Machine, frame: pd.DataFrame | None = None) -> Event | None:
+    """Add `frame`, or whatever new files the pool's folder holds."""
+
+    def decide() -> Decision:
+        state = machine.state
+        if frame is not None and not state.takes_rows:
+            raise OpalError(
+                "This pool takes no more rows: it has no pool.expected_rows, or was declared "
+                "complete, or the last round has been drawn."
+            )
+        if frame is None and not rows_are_waiting(state):
+            return None
+        design, stored_pilot = state.design, state.started.data["pilot"]
+        pool = machine.pool.frame if state.segments else None
+        pilot = from_parquet(machine.load(stored_pilot)) if stored_pilot else None
+        if frame is None:
+            lot = read_new_files(design, state.started.data["source"], state.pool_files, pool, pilot)
+        else:
+            merger = _Merger(design, pool, pilot)
+            merger.add(Table.of_frame(frame, pool_wanted(design), "The new rows"))
+            lot = merger.lot()
+        if not (lot.files or lot.arrived or lot.notes):
+            return None
+        return "rows_added", lot.saved(machine.store, len(state.segments) + 1)
+
+    return machine.commit(decide)

@@ -1,0 +1,134 @@
+"""Events that need no model: closing rounds, stopping, and what a user decides by command."""
+
+from opal_lib.campaign import schedule
+from opal_lib.campaign.machine import Decision, Machine
+from opal_lib.campaign.state import State
+from opal_lib.design.changes import adjustments
+from opal_lib.design.schema import Design
+from opal_lib.errors import OpalError
+from opal_lib.lab.readings import Status, read_cells
+from opal_lib.store.ledger import Event
+from opal_lib.tables.cells import cell_text
+
+
+def _closing(state: State, cause: str, reason: str | None = None) -> Decision:
+    round_ = state.open_rounds[0]
+    missing = len(state.outstanding(round_))
+    return "round_closed", {"round": round_.number, "cause": cause, "reason": reason, "missing": missing}
+
+
+def close_due_round(machine: Machine, by_deadline: bool = True) -> Event | None:
+    """Pass `by_deadline` only when the inbox has just been read."""
+
+    def decide() -> Decision:
+        state = machine.state
+        cause = schedule.closing_reason(state)
+        return _closing(state, cause) if cause == "answered" or (cause and by_deadline) else None
+
+    return machine.commit(decide)
+
+
+def apply_stopping_rule(machine: Machine) -> Event | None:
+    def decide() -> Decision:
+        reason = schedule.stopping_reason(machine.state)
+        return ("stopped", {"cause": "rule", "reason": reason}) if reason else None
+
+    return machine.commit(decide)
+
+
+def _stated(reason: str) -> str:
+    if not reason.strip():
+        raise OpalError("Give a reason: it goes into the ledger, for whoever audits the campaign.")
+    return reason.strip()
+
+
+def close_round(machine: Machine, reason: str) -> None:
+    """Close the oldest open round, with whatever labels it has."""
+    if not (rounds := machine.refresh().state.open_rounds):
+        raise OpalError("No round is open, so there is none to close.")
+
+    def decide() -> Decision:
+        # If another runner closed it meanwhile, the next round must not be closed in its place.
+        return None if rounds[0].closed else _closing(machine.state, "command", _stated(reason))
+
+    machine.commit(decide)
+
+
+def stop(machine: Machine, reason: str) -> None:
+    def decide() -> Decision:
+        if machine.state.drawing_is_over:
+            raise OpalError(
+                "No more rounds will be drawn as it is. To give up on labels that are still out, "
+                "close their round."
+            )
+        return "stopped", {"cause": "command", "reason": _stated(reason)}
+
+    machine.commit(decide)
+
+
+def set_budget(machine: Machine, budget: int, reason: str) -> None:
+    def decide() -> Decision:
+        state = machine.state
+        if budget == state.budget:
+            return None
+        if state.drawing_is_over:
+            raise OpalError(
+                "The budget can change only while rows remain to be drawn, and this campaign has "
+                + ("stopped." if state.stopped else "drawn its last round.")
+            )
+        spent = state.budget - state.budget_left
+        most = spent + state.pool_size - state.visited + state.rows_to_come
+        if not spent < budget <= most:
+            raise OpalError(
+                f"The budget must be from {spent + 1:,} to {most:,}: {spent:,} labels are already "
+                f"requested, and {most - spent:,} rows remain. To buy no more, stop the campaign."
+            )
+        return "budget_changed", {"budget": budget, "reason": _stated(reason)}
+
+    machine.commit(decide)
+
+
+def complete_pool(machine: Machine) -> None:
+    def decide() -> Decision:
+        if machine.state.design.pool.expected_rows is None:
+            raise OpalError("This pool was whole from the start: it has no pool.expected_rows.")
+        if not machine.state.pool_size:
+            raise OpalError("The pool has no rows yet, so it cannot be complete.")
+        return None if machine.state.declared_complete else ("pool_completed", {})
+
+    machine.commit(decide)
+
+
+def resolve(machine: Machine, row_id: object, value: object, reason: str) -> None:
+    """Settle one requested row's result: end a conflict, correct a label, or mark it failed."""
+
+    def decide() -> Decision:
+        state, name = machine.state, cell_text(row_id)
+        if name not in state.round_of:
+            raise OpalError(f"The id {name!r} was never requested, so it has no result to settle.")
+        reading = read_cells([value], state.design.label)[0]
+        if reading.status not in (Status.VALUE, Status.FAILED):
+            raise OpalError(f"That value cannot be used: {reading.reason or 'it is empty'}.")
+        return "resolved", {
+            "id": name,
+            "value": cell_text(value),
+            "label": reading.label,
+            "previous": state.results.labels.get(name),
+            "reason": _stated(reason),
+        }
+
+    machine.commit(decide)
+
+
+def design_changes(state: State, edited: Design) -> dict[str, object]:
+    """What may change and did. Raises if anything else changed."""
+    stored = state.design.model_copy(update={"seed": state.seed})
+    return adjustments(stored, state.started.data["written"], edited, state.budget)
+
+
+def adopt_settings(machine: Machine, edited: Design) -> None:
+    def decide() -> Decision:
+        changes = design_changes(machine.state, edited)
+        return ("settings_changed", {"changes": changes}) if changes else None
+
+    machine.commit(decide)

@@ -1,0 +1,96 @@
+"""Fit the model and λ on the labels in hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opal_lib.arrays import Bools, Floats, Ints
+from opal_lib.campaign.state import Round, State
+from opal_lib.design.schema import Design
+from opal_lib.inference.tuning import Tuning, tune, tuning_weights
+from opal_lib.models.building import build_forecaster
+from opal_lib.models.forecaster import Forecaster
+from opal_lib.pool.pool import Pool
+
+
+@dataclass(frozen=True)
+class Requested:
+    """Rows that were drawn. A label that is failed or missing is NaN."""
+
+    rows: Ints
+    probabilities: Floats
+    labels: Floats
+    rounds: Ints
+
+    @classmethod
+    def of(cls, state: State, rounds: Sequence[Round]) -> "Requested":
+        def gathered(name: str, dtype: type) -> np.ndarray:
+            return np.array([v for round_ in rounds for v in round_.drawn.data[name]], dtype)
+
+        labels = [state.results.labels.get(i, np.nan) for round_ in rounds for i in round_.ids]
+        numbers = [round_.number for round_ in rounds for _ in round_.ids]
+        return cls(
+            gathered("rows", np.intp),
+            gathered("probabilities", float),
+            np.array(labels, float),
+            np.array(numbers, np.intp),
+        )
+
+    def where(self, keep: Bools) -> "Requested":
+        return Requested(*(values[keep] for values in vars(self).values()))
+
+    @property
+    def labelled(self) -> "Requested":
+        return self.where(np.isfinite(self.labels))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The labelled pool rows that a fit may see, and which pilot rows."""
+
+    known: Requested
+    pilot_rows: Ints
+
+    @classmethod
+    def of(cls, pool: Pool, known: Requested) -> "Evidence":
+        return cls(known, np.arange(0 if pool.pilot is None else len(pool.pilot)))
+
+    def labels(self, pool: Pool) -> Floats:
+        """Pilot rows come first, here and wherever the two are joined."""
+        return np.concatenate([pool.pilot_labels[self.pilot_rows], self.known.labels])
+
+
+def fit_forecaster(
+    design: Design,
+    pool: Pool,
+    evidence: Evidence,
+    seed: int,
+    weights: bytes | None,
+    recalibration_only: bool = False,
+) -> tuple[Forecaster, Floats]:
+    """The fitted forecaster, and its held-out forecast of each label that it saw."""
+    inputs = pool.inputs(evidence.known.rows)
+    if pool.pilot_inputs is not None:
+        inputs = pool.pilot_inputs.take(evidence.pilot_rows).joined(inputs)
+    forecaster = build_forecaster(
+        design, pool.task, pool.example, seed, weights, pool.folder, recalibration_only
+    )
+    if not len(inputs) or (design.policy.kind == "classical" and not len(evidence.known.rows)):
+        return forecaster, np.zeros(len(inputs))
+    return forecaster, np.asarray(forecaster.fit(inputs, evidence.labels(pool)), float)
+
+
+def fit_tuning(design: Design, pool: Pool, evidence: Evidence, held_out: Floats) -> Tuning:
+    """λ comes from the pool's own labels; pilot rows stand in until there are some."""
+    targets, known, pilots = pool.targets, evidence.known, len(evidence.pilot_rows)
+    count = len(targets.group_names)
+    if not design.policy.tune_lambda or design.policy.kind == "classical":
+        return Tuning.none(count)
+    if len(known.rows):
+        weights = tuning_weights(targets.leverage[known.rows], known.probabilities)
+        return tune(known.labels, held_out[pilots:], weights, targets.groups[known.rows], count)
+    if pool.pilot_inputs is None:
+        return Tuning.none(count)
+    groups = pool.pilot_inputs.groups[evidence.pilot_rows]
+    return tune(evidence.labels(pool), held_out, np.ones(pilots), groups, count)

@@ -1,0 +1,165 @@
+"""Read and check a campaign's inputs, and record its first event."""
+
+import platform
+import secrets
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from opal_lib.campaign.arrivals import Lot, read_new_files
+from opal_lib.campaign.machine import Decision, Machine
+from opal_lib.design.changes import written_keys
+from opal_lib.design.loading import resolve
+from opal_lib.design.schema import Design
+from opal_lib.errors import OpalError, listed
+from opal_lib.models.building import build_forecaster
+from opal_lib.pool.pool import Pool, to_parquet
+from opal_lib.pool.reading import pilot_rows, pilot_wanted, pool_rows, pool_wanted
+from opal_lib.pool.sources import is_folder, read_source
+from opal_lib.store import artifacts
+from opal_lib.store.base import MemoryStore
+
+_RECORDED_PACKAGES = (
+    *("opal-labeling", "numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "cvxpy"),
+    *("clarabel", "torch", "rdkit", "prefect", "mlflow"),
+)
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _RECORDED_PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+@dataclass
+class Prepared:
+    """Everything that a campaign starts from. Many simulated trials can share one."""
+
+    lot: Lot
+    pool: Pool | None  # None until a growing pool's first rows come
+    pilot: pd.DataFrame | None
+    weights: bytes | None
+    source: str | None
+    source_hash: str | None
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def pilot_snapshot(self) -> bytes | None:
+        return None if self.pilot is None else to_parquet(self.pilot)
+
+    def warm(self) -> None:
+        """Compute what is cached, before copies go to workers."""
+        self.lot.saved(MemoryStore(), 1)
+        _ = self.pilot_snapshot, self.pool and self.pool.has_lookalike
+
+
+def prepare(
+    design: Design,
+    folder: Path | None,
+    pool: pd.DataFrame | None = None,
+    pilot: pd.DataFrame | None = None,
+    allow_overlap: bool = False,
+) -> Prepared:
+    """Refuses an impossible request here, before any label is bought."""
+    source = resolve(design.pool.path, folder) if pool is None and design.pool.path else None
+    lot, source_hash = _first_lot(design, source if pool is None else pool)
+    notes = []
+    pilot_source = resolve(design.pilot.path, folder) if design.pilot.path else None
+    pilot_frame = None
+    if (given := pilot_source if pilot is None else pilot) is not None:
+        rows = pilot_rows(read_source(given, pilot_wanted(design), "pilot")[0], design, lot.frame)
+        pilot_frame, notes = rows.frame, rows.notes
+    elif design.pilot.density_ratio:
+        raise OpalError("pilot.density_ratio needs pilot data. Give pilot.path.")
+    weights = None
+    if design.model.weights:
+        from opal_lib.models.torch_model import read_weights
+
+        weights = read_weights(resolve(design.model.weights, folder))
+    ready = None
+    if lot.frame is not None:
+        ready = Pool(design, lot.frame, [len(lot.frame)], pilot_frame, folder)
+        build_forecaster(design, ready.task, ready.example, 0, weights, folder)
+        if not allow_overlap:
+            _check_pilot_is_outside(design, lot.frame, pilot_frame)
+    prepared = Prepared(lot, ready, pilot_frame, weights, source, source_hash, notes)
+    check_budget(design, lot)
+    return prepared
+
+
+def _first_lot(design: Design, source: str | pd.DataFrame | None) -> tuple[Lot, str | None]:
+    growing = design.pool.expected_rows is not None
+    if source is None:
+        if growing:
+            return Lot(None, 0), None
+        raise OpalError("Give the pool, as a DataFrame or by pool.path.")
+    if growing and isinstance(source, str):
+        if not is_folder(source) and "://" not in source:
+            raise OpalError(
+                f"pool.expected_rows is for a pool that grows, but {source} is not a folder. "
+                "Create it, or name one in pool.path."
+            )
+        lot = read_new_files(design, source, {}, None, None)
+        for record in lot.files.values():
+            if record["refused"]:
+                raise OpalError(record["refused"])
+        return lot, None
+    table, source_hash = read_source(source, pool_wanted(design), "pool")
+    rows = pool_rows(table, design)
+    del table
+    return Lot.of(design, rows.frame, rows.notes, first=True), source_hash
+
+
+def check_budget(design: Design, lot: Lot) -> None:
+    size = max(lot.arrived, design.pool.expected_rows or 0)
+    if design.budget > size:
+        raise OpalError(
+            f"budget = {design.budget:,} is more than the pool's {size:,} rows. "
+            f"Lower it to {size:,} or less."
+        )
+
+
+def _check_pilot_is_outside(design: Design, pool: pd.DataFrame, pilot: pd.DataFrame | None) -> None:
+    if pilot is None or design.pool.id not in pilot:
+        return
+    ids = pilot[design.pool.id]
+    if len(shared := ids[ids.isin(pool[design.pool.id])]):
+        raise OpalError(
+            f"The pilot data and the pool share the ids {listed(shared)}. A row's label may not "
+            "reach its own prediction, so take those rows out of one of the two."
+        )
+
+
+def start(machine: Machine, design: Design, prepared: Prepared) -> None:
+    """Does nothing if another runner has started the campaign meanwhile."""
+
+    def save(stem: str, suffix: str, data: bytes | None) -> artifacts.Artifact | None:
+        return None if data is None else artifacts.save(machine.store, stem, suffix, data)
+
+    def decide() -> Decision:
+        if machine.started:
+            return None
+        data: dict[str, Any] = prepared.lot.saved(machine.store, 1)
+        return "started", data | {
+            "design": design.model_dump(mode="json"),
+            "written": written_keys(design),
+            "seed": secrets.randbelow(2**31) if design.seed is None else design.seed,
+            "source": prepared.source,
+            "source_hash": prepared.source_hash,
+            "pilot": save("pilot", "parquet", prepared.pilot_snapshot),
+            "weights": save("initial-weights", "safetensors", prepared.weights),
+            "versions": versions(),
+            "notes": data["notes"] + prepared.notes,
+        }
+
+    if machine.commit(decide):
+        machine.loaded_pool = prepared.pool

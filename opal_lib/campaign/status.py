@@ -1,0 +1,98 @@
+"""Where a campaign stands. Reads the store and writes nothing."""
+
+from typing import Any
+
+from opal_lib.campaign import schedule
+from opal_lib.campaign.intake import unread_files
+from opal_lib.campaign.machine import Machine
+from opal_lib.campaign.state import Round, State
+from opal_lib.inference.results import Interval
+from opal_lib.lab.files import INBOX
+
+_HEADLINE = (
+    *("estimate", "lower", "upper", "pool_lower", "pool_upper", "effective_sample_size"),
+    *("anytime_lower", "anytime_upper", "p_value", "worst_case"),
+)
+STOPPED_EARLY = (
+    "The campaign stopped early. If that depended on the results so far, quote the anytime-valid "
+    "interval: the fixed one may miss more often than stated."
+)
+
+
+def status(machine: Machine) -> dict[str, Any]:
+    """docs/commands.md describes each field."""
+    state, store = machine.state, machine.store
+    result, results = state.result, state.results
+    first = vars(result.intervals[0]) if result else {}
+    return {
+        "name": state.design.name,
+        "store": store.location,
+        "state": "complete" if state.complete else "waiting",
+        "waiting_for": waiting_for(state),
+        "round": len(state.rounds),
+        "budget": state.budget,
+        "seed": state.seed,
+        "pool_rows": state.pool_size,
+        "labels_requested": len(state.round_of),
+        "labels_received": len(results.labels),
+        "labels_failed": len(results.failed),
+        "labels_missing": sum(len(state.outstanding(round_)) for round_ in state.closed_rounds),
+        "outstanding": sum(len(state.outstanding(round_)) for round_ in state.open_rounds),
+        "alpha": state.design.alpha,
+        **{name: first.get(name) for name in _HEADLINE},
+        "targets": [vars(interval) for interval in result.intervals] if result else [],
+        "covariance": result.covariance if result else None,
+        "stopped": state.stopped.data["reason"] if state.stopped else None,
+        "inbox": store.address(INBOX),
+        "unread_files": len(unread_files(store, state)),
+        "open_rounds": [_open_round(machine, round_) for round_ in state.open_rounds],
+        "held": [vars(held) for held in results.held],
+        "warnings": warnings(state),
+        "notes": state.notes,
+    }
+
+
+def waiting_for(state: State) -> str | None:
+    if state.complete:
+        return None
+    if schedule.has_work(state):
+        return "run"
+    return "labels" if state.open_rounds else "rows"
+
+
+def warnings(state: State) -> list[str]:
+    found = [text for i in state.result.intervals for text in i.warnings] if state.result else []
+    if state.analysis and state.analysis.data["problem"]:
+        found.append(f"There is no interval. {state.analysis.data['problem']}")
+    if state.stopped and state.result:
+        found.append(STOPPED_EARLY)
+    if disputed := len(state.results.conflicts):
+        found.append(
+            f"{disputed:,} rows have conflicting results. Until each is resolved, the first "
+            "result that was accepted, if any, is the one in use."
+        )
+    found += [record["refused"] for record in state.pool_files.values() if record["refused"]]
+    return list(dict.fromkeys(found))
+
+
+def headline(state: State, interval: Interval) -> str:
+    """The answer in a sentence."""
+    if not state.stopped:
+        return str(interval)
+    span = interval.span(interval.anytime_lower, interval.anytime_upper)
+    return (
+        f"The {interval.name} is {interval.number(interval.estimate)} "
+        f"({100 * (1 - interval.alpha):g}% anytime-valid interval {span})."
+    )
+
+
+def _open_round(machine: Machine, round_: Round) -> dict[str, Any]:
+    deadline = machine.state.deadline(round_)
+    return {
+        "round": round_.number,
+        "request": machine.store.address(round_.request_key),
+        "requested": len(round_.ids),
+        "since": round_.drawn.time,
+        "deadline": deadline.isoformat() if deadline else None,
+        "outstanding_ids": sorted(machine.state.outstanding(round_)),
+    }

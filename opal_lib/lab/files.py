@@ -1,0 +1,51 @@
+"""A result file's verdicts, and its receipt."""
+
+import re
+from collections.abc import Collection
+
+from opal_lib.design.schema import Design
+from opal_lib.lab.verdicts import Delivery, Judge, Verdict
+from opal_lib.tables.reader import read_table
+from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable, Wanted
+from opal_lib.tables.writing import csv_bytes
+
+INBOX = "inbox/"
+
+
+def judge_file(
+    judge: Judge, design: Design, key: str, data: bytes, skip: Collection[int] = ()
+) -> Delivery:
+    id_column, label_column = design.pool.id, design.label.column
+    try:
+        table = read_table(data, "The file", Wanted([id_column, label_column]), RESULT_LIMITS)
+        ids, cells = table.column(id_column), table.column(label_column).tolist()
+    except UnreadableTable as error:
+        return refused_file(key, str(error))
+    delivery = judge.deliver(key, table.lines, ids, cells, table.decimal_hint, skip)
+    for bad in table.bad_rows:
+        if bad.line not in skip:
+            delivery.hold(bad.line, "", bad.text, bad.reason, known=False)
+    delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
+    return delivery
+
+
+def refused_file(key: str, reason: str) -> Delivery:
+    delivery = Delivery(key)
+    delivery.hold(None, "", "", reason, known=False)
+    return delivery
+
+
+def receipt_key(inbox_key: str, number: int) -> str:
+    """A name that stays inside receipts/, whatever the lab called its file.
+
+    >>> receipt_key("inbox/../../plate 1.csv", 7)
+    'receipts/plate_1.csv.receipt-0007.csv'
+    """
+    name = re.sub(r"[^\w.-]+|\.{2,}", "_", inbox_key.removeprefix(INBOX)).lstrip("._-")
+    short = name.encode()[:150].decode(errors="ignore")
+    return f"receipts/{short or 'file'}.receipt-{number:04d}.csv"
+
+
+def receipt_text(delivery: Delivery) -> str:
+    verdicts = delivery.verdicts or [Verdict(None, "", "", "empty", "the file has no rows")]
+    return csv_bytes(["row", "id", "value", "status", "reason"], verdicts).decode()

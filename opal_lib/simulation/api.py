@@ -1,0 +1,111 @@
+"""Run many trials, on all cores."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import pandas as pd
+
+from opal_lib.campaign.starting import check_budget
+from opal_lib.design.loading import design_and_folder
+from opal_lib.errors import OpalError
+from opal_lib.models.scoring import Mapper
+from opal_lib.simulation.study import Study
+from opal_lib.simulation.summary import summarize
+from opal_lib.simulation.trials import Trial, check_method, run_trials
+
+_MOST_TRIALS_IN_A_CHUNK = 25
+
+
+@dataclass(frozen=True)
+class Simulation:
+    trials: pd.DataFrame  # a line for each trial and target
+    summary: pd.DataFrame  # a line for each method, budget and target
+    truth: dict[str, float]  # each target's value on the whole pool
+
+
+def simulate(
+    design: str | Path | Mapping[str, Any],
+    pool: pd.DataFrame | None = None,
+    *,
+    pilot: pd.DataFrame | None = None,
+    trials: int = 200,
+    methods: Sequence[str] | None = None,
+    budgets: Sequence[int] | None = None,
+    workers: int | None = None,
+) -> Simulation:
+    """Replay a campaign, given as a file or as its keys, on a pool that has its labels."""
+    study = Study.load(*design_and_folder(design), pool, pilot)
+    return run_simulation(study, list_trials(study, trials, methods, budgets), on_cores(workers))
+
+
+def list_trials(
+    study: Study,
+    count: int,
+    methods: Sequence[str] | None = None,
+    budgets: Sequence[int] | None = None,
+    **options: Any,
+) -> list[Trial]:
+    design = study.design
+    if count < 1:
+        raise OpalError(f"trials must be at least 1, not {count}.")
+    methods = [methods] if isinstance(methods, str) else methods or [design.policy.kind]
+    for method in methods:
+        check_method(method)
+    for budget in budgets or ():
+        if budget < 2:
+            raise OpalError(f"A budget must be at least 2, not {budget}.")
+        check_budget(design.model_copy(update={"budget": budget}), study.prepared.lot)
+    return [
+        Trial(method, int(budget), (design.seed or 0) + k, **options)
+        for method in dict.fromkeys(methods)
+        for budget in dict.fromkeys(budgets or [design.budget])
+        for k in range(count)
+    ]
+
+
+def on_cores(workers: int | None = None) -> Mapper:
+    """A map over worker processes, each with one BLAS and torch thread."""
+    if workers is not None and workers < 1:
+        raise OpalError(f"workers must be at least 1, not {workers}.")
+
+    def mapper(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        items = list(items)
+        count = min(workers or joblib.cpu_count(), len(items))
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            parallel = joblib.Parallel(count, return_as="generator", batch_size=1, max_nbytes=None)
+            return parallel(map(joblib.delayed(function), items))
+
+    return mapper
+
+
+def trial_records(
+    study: Study,
+    trials: Sequence[Trial],
+    mapper: Mapper,
+    progress: Callable[[int], object] | None = None,
+) -> pd.DataFrame:
+    size = min(math.ceil(len(trials) / 16), _MOST_TRIALS_IN_A_CHUNK) if len(trials) > 3 else 3
+    chunks = [trials[start : start + size] for start in range(0, len(trials), size)]
+    study.prepared.warm()
+    records = []
+    for chunk, found in zip(chunks, mapper(partial(run_trials, study), chunks), strict=True):
+        records += found
+        if progress:
+            progress(len(chunk))
+    return pd.DataFrame(records)
+
+
+def run_simulation(
+    study: Study,
+    trials: Sequence[Trial],
+    mapper: Mapper,
+    progress: Callable[[int], object] | None = None,
+) -> Simulation:
+    truths = study.truths()
+    records = trial_records(study, trials, mapper, progress).drop(columns="final")
+    return Simulation(records, summarize(records, truths), {t.name: t.natural for t in truths})
