@@ -1,0 +1,1 @@
+"""The campaign flow and the intake flow. Installed as `opal_flows`."""

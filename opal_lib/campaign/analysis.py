@@ -120,7 +120,11 @@ def _infer(machine: Machine, basis: Basis, spread: Floats | None) -> tuple[Joint
     outside = basis.outside
     if (covered := basis.covered) is not None:
         targets = build_targets(design, pool.frame.iloc[covered], pool.folder)
-        predictions, spread, rows = predictions[covered], spread[covered], covered.searchsorted(rows)
+        predictions, spread, rows = (
+            predictions[covered],
+            spread[covered],
+            covered.searchsorted(rows),
+        )
         outside = None
     known = np.isfinite(requested.labels)
     chances = requested.probabilities * basis.response

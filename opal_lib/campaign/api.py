@@ -73,7 +73,7 @@ class Campaign:
     def open(cls, store: str | Path, *, trust: Collection[str] = ()) -> "Campaign":
         """Continue from the store alone. `trust` lists the import paths that it may run."""
         machine = Machine(open_store(store), None, trust).refresh()
-        machine.state  # noqa: B018  (raises if there is no campaign)
+        machine.require_started()
         return cls(machine)
 
     def next_round(self) -> pd.DataFrame | None:
@@ -103,7 +103,9 @@ class Campaign:
         verdicts = intake.give_labels(self._machine, ids, cells).verdicts
         if unused := [v for v in verdicts if v.status in ("held", "not requested")]:
             first = unused[0]
-            _warn([f"{len(unused):,} labels were not used. For the id {first.id!r}: {first.reason}."])
+            _warn(
+                [f"{len(unused):,} labels were not used. For the id {first.id!r}: {first.reason}."]
+            )
         return pd.DataFrame(verdicts, columns=["row", "id", "value", "status", "reason"])
 
     def add_rows(self, rows: pd.DataFrame) -> None:

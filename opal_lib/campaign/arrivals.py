@@ -157,7 +157,9 @@ def take_rows(machine: Machine, frame: pd.DataFrame | None = None) -> Event | No
         pool = machine.pool.frame if state.segments else None
         pilot = from_parquet(machine.load(stored_pilot)) if stored_pilot else None
         if frame is None:
-            lot = read_new_files(design, state.started.data["source"], state.pool_files, pool, pilot)
+            lot = read_new_files(
+                design, state.started.data["source"], state.pool_files, pool, pilot
+            )
         else:
             merger = _Merger(design, pool, pilot)
             merger.add(Table.of_frame(frame, pool_wanted(design), "The new rows"))

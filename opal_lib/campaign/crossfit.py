@@ -84,7 +84,9 @@ def tuned_predictions(
     outside = arrays["outside_forecast"].copy() if "outside_forecast" in arrays else None
     for fold, (rows, evidence) in enumerate(_folds(state, pool)):
         tuning = fit_tuning(design, pool, evidence, arrays[f"held_out_{fold}"])
-        predictions[rows] = tuning.apply(arrays["forecast"][rows], groups[rows], design.label.binary)
+        predictions[rows] = tuning.apply(
+            arrays["forecast"][rows], groups[rows], design.label.binary
+        )
         tunings.append(tuning)
         if outside is not None:
             part, codes = slice(fold, None, design.model.folds), np.arange(len(outside))[:, None]

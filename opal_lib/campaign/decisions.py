@@ -14,7 +14,12 @@ from opal_lib.tables.cells import cell_text
 def _closing(state: State, cause: str, reason: str | None = None) -> Decision:
     round_ = state.open_rounds[0]
     missing = len(state.outstanding(round_))
-    return "round_closed", {"round": round_.number, "cause": cause, "reason": reason, "missing": missing}
+    return "round_closed", {
+        "round": round_.number,
+        "cause": cause,
+        "reason": reason,
+        "missing": missing,
+    }
 
 
 def close_due_round(machine: Machine, by_deadline: bool = True) -> Event | None:

@@ -80,5 +80,6 @@ def _draw(machine: Machine) -> Decision:
         "offsets": tuning.offsets.tolist(),
         "model": forecaster.describe(),
         "arrays": artifacts.save_arrays(machine.store, f"{stem}/draw", arrays),
-        "weights": weights and artifacts.save(machine.store, f"{stem}/weights", "safetensors", weights),
+        "weights": weights
+        and artifacts.save(machine.store, f"{stem}/weights", "safetensors", weights),
     }

@@ -30,6 +30,10 @@ def unread_files(store: Store, state: State) -> list[Entry]:
     ]
 
 
+def has_unread(machine: Machine) -> bool:
+    return bool(machine.state.to_reread or unread_files(machine.store, machine.state))
+
+
 def settled_lines(state: State, key: str) -> Collection[int]:
     """When a file is read again under new rules, only the rows that were held get a new verdict."""
     held = {h.line for h in state.results.held if h.file == key and h.line and not h.conflict}
@@ -56,7 +60,10 @@ def read_inbox(machine: Machine) -> tuple[list[Event], list[str]]:
         for entry in pending:
             if batch.is_full:
                 break
-            if entry.key in skipped or state.inbox.get(entry.key, {}).get("version") == entry.version:
+            if (
+                entry.key in skipped
+                or state.inbox.get(entry.key, {}).get("version") == entry.version
+            ):
                 continue
             if problem := batch.read(entry):
                 skipped[entry.key] = problem
@@ -122,7 +129,9 @@ class _Batch:
                 "receipt": receipt,
                 "again": again,
                 "held_rows": len(delivery.held),
-                "last_line": self._state.inbox[key]["last_line"] if again else max(lines, default=0),
+                "last_line": self._state.inbox[key]["last_line"]
+                if again
+                else max(lines, default=0),
                 "delivery": summary,
             }
         )

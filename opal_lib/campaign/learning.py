@@ -37,6 +37,10 @@ class Requested:
             np.array(numbers, np.intp),
         )
 
+    @classmethod
+    def none(cls) -> "Requested":
+        return cls(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0, np.intp))
+
     def where(self, keep: Bools) -> "Requested":
         return Requested(*(values[keep] for values in vars(self).values()))
 

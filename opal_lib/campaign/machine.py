@@ -52,6 +52,9 @@ class Machine:
 
     @property
     def state(self) -> State:
+        return self._state or self.require_started()
+
+    def require_started(self) -> State:
         if self._state is None:
             raise OpalError(
                 f"No campaign has started in {self.store.location}. Start it with `opal run`, "

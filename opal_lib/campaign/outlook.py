@@ -120,7 +120,9 @@ class Outlook:
             own_scores[mine] = np.interp(own_doubt[mine], sorted_doubt, sorted_scores)
             costs[mine] = pool.targets.leverage[members].sum() * self._squared_errors[mine]
         represented = np.ones(len(groups))
-        represented[len(self.evidence.pilot_rows) :] = policy.rate / self.evidence.known.probabilities
+        represented[len(self.evidence.pilot_rows) :] = (
+            policy.rate / self.evidence.known.probabilities
+        )
         usable = np.flatnonzero(groups >= 0)
         totals = np.bincount(groups[usable], represented[usable])[groups[usable]]
         probabilities = policy.probabilities(own_scores[usable], groups[usable])

@@ -7,13 +7,12 @@ import numpy as np
 
 from opal_lib.campaign.machine import Machine
 from opal_lib.campaign.state import Round
+from opal_lib.store.bookmarks import RECEIPTS_WRITTEN
+from opal_lib.store.ledger import Event
 from opal_lib.tables.writing import csv_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# The last event whose receipts are known to be out. Losing it only costs a second writing.
-_PROGRESS_KEY = "artifacts/receipts-written.txt"
 
 
 def request_table(machine: Machine, rounds: list[Round]) -> "pd.DataFrame":
@@ -25,7 +24,9 @@ def request_table(machine: Machine, rounds: list[Round]) -> "pd.DataFrame":
     send = [name for name in dict.fromkeys(design.pool.send) if name != design.pool.id]
     table = machine.pool.frame.iloc[rows][[design.pool.id, *(SEND_PREFIX + n for n in send)]]
     table = table.set_axis([design.pool.id, *send], axis=1)
-    return table.sort_values(design.pool.id, ignore_index=True).assign(**{design.label.column: None})
+    return table.sort_values(design.pool.id, ignore_index=True).assign(
+        **{design.label.column: None}
+    )
 
 
 def request_bytes(machine: Machine, round_: Round) -> bytes:
@@ -46,13 +47,13 @@ def publish_requests(machine: Machine) -> list[Round]:
     return rounds
 
 
+def receipts_due(machine: Machine) -> list[Event]:
+    news = machine.ledger.events[RECEIPTS_WRITTEN.read(machine.store) :]
+    return [event for event in news if event.type == "results_read" and event.data["receipts"]]
+
+
 def publish_receipts(machine: Machine) -> None:
-    store, events = machine.store, machine.ledger.events
-    noted = store.read(_PROGRESS_KEY) or b""
-    done = int(noted) if noted.isdigit() else 0
-    due = [e for e in events[done:] if e.type == "results_read" and e.data["receipts"]]
-    for event in due:
+    for event in receipts_due(machine):
         for key, text in json.loads(machine.load(event.data["receipts"])).items():
-            store.write(key, text.encode())
-    if due:
-        store.write(_PROGRESS_KEY, str(due[-1].sequence).encode())
+            machine.store.write(key, text.encode())
+        RECEIPTS_WRITTEN.write(machine.store, event.sequence)

@@ -1,16 +1,22 @@
 """The row-level table, for analysts."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from opal_lib.campaign.analysis import basis_of
 from opal_lib.campaign.learning import Requested
 from opal_lib.campaign.machine import Machine
+from opal_lib.errors import OpalError
 from opal_lib.store import artifacts
+from opal_lib.tables.writing import defused
 
 
 def row_table(machine: Machine) -> pd.DataFrame:
     """One line for each row of the pool. docs/audit.md describes the columns."""
+    if not machine.state.segments:
+        raise OpalError("The pool has no rows yet.")
     state, pool = machine.state, machine.pool
     size, order = len(pool), pool.order(state.seed)
     blank = {name: np.full(size, np.nan) for name in ("round", "probability", "draw_prediction")}
@@ -44,3 +50,8 @@ def row_table(machine: Machine) -> pd.DataFrame:
             "draw_prediction": blank["draw_prediction"],
         }
     )
+
+
+def write_row_table(rows: pd.DataFrame, path: Path) -> None:
+    safe = rows.assign(id=rows["id"].map(defused), group=rows["group"].astype(str).map(defused))
+    safe.to_csv(path, index=False)

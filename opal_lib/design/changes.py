@@ -29,6 +29,11 @@ def _flatten(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield prefix, value
 
 
+def flattened(settings: dict[str, Any]) -> dict[str, Any]:
+    """A dumped design, by dotted key."""
+    return dict(_flatten(settings))
+
+
 def written_keys(design: Design) -> list[str]:
     """The keys that the user wrote, as opposed to defaults."""
     return [key for key, _ in _flatten(design.model_dump(mode="json", exclude_unset=True))]

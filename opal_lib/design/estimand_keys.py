@@ -30,7 +30,9 @@ KINDS = tuple(_KEYS)
 def check_estimand_keys(given: dict[str, Any]) -> None:
     kind = given["kind"]
     if kind not in _KEYS:
-        raise ValueError(f"kind {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}")
+        raise ValueError(
+            f"kind {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}"
+        )
     required, optional = _KEYS[kind]
     if missing := required - given.keys():
         raise ValueError(f"{kind} needs the key {' and '.join(sorted(missing))}")

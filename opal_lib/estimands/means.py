@@ -92,7 +92,9 @@ class GroupMeans(Estimand):
     def influence(self, y: Floats) -> Floats:
         means = self._means(y)
         slopes = self._gradient(means) / self._sizes
-        return len(y) * (self._spread_over_rows(slopes) * y - self._spread_over_rows(slopes * means))
+        return len(y) * (
+            self._spread_over_rows(slopes) * y - self._spread_over_rows(slopes * means)
+        )
 
     def _spread_over_rows(self, per_group: Floats) -> Floats:
         total = np.zeros(len(self.groups))

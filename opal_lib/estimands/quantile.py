@@ -44,8 +44,9 @@ class Quantile(Estimand):
     def policy_weights(self, forecast: Floats, variance: Floats, binary: bool) -> Floats:
         spread = np.sqrt(variance)
         points = np.resize(_POINTS, len(forecast))
-        below = ndtr((np.quantile(forecast + spread * points, self._q) - forecast) / spread)
-        doubt = below * (1 - below)
+        imagined = forecast + spread * points
+        below = ndtr((self.value(imagined) - forecast) / spread)
+        doubt = below * (1 - below) * self.sensitivities(imagined) ** 2
         return 0.8 * doubt + 0.2 * doubt.mean()
 
     def linearize(self, sample: Sample) -> Linearization:

@@ -109,7 +109,9 @@ def analyze_jointly(
     return infer(targets, sample, alpha, estimator == "tmle", outside=borrowed)
 
 
-def _labelled(labels: ArrayLike, probabilities: ArrayLike, size: int) -> tuple[Ints, Floats, Floats]:
+def _labelled(
+    labels: ArrayLike, probabilities: ArrayLike, size: int
+) -> tuple[Ints, Floats, Floats]:
     values = finite(labels, "labels", size, flat=True, gaps=True)
     one_for_all = np.ndim(probabilities) == 0
     given = np.full(size, probabilities) if one_for_all else probabilities
@@ -133,11 +135,15 @@ def _labelled(labels: ArrayLike, probabilities: ArrayLike, size: int) -> tuple[I
 
 def _outside(given: OutsideLabels, targets: Targets) -> Outside:
     if not all(estimand.linear for estimand in targets.estimands):
-        raise OpalError("The density-ratio correction needs an estimand that is linear in the label.")
+        raise OpalError(
+            "The density-ratio correction needs an estimand that is linear in the label."
+        )
     labels = finite(given.labels, "outside.labels", flat=True)
     errors = labels - finite(given.predictions, "outside.predictions", len(labels), flat=True)
     theirs = finite(given.features, "outside.features", len(labels)).reshape(len(labels), -1)
-    ours = finite(given.pool_features, "outside.pool_features", targets.size).reshape(targets.size, -1)
+    ours = finite(given.pool_features, "outside.pool_features", targets.size).reshape(
+        targets.size, -1
+    )
     if ours.shape[1] != theirs.shape[1]:
         raise OpalError("outside.features and outside.pool_features must have the same columns.")
     centre, scale = ours.mean(axis=0), np.maximum(ours.std(axis=0), 1e-12)

@@ -33,8 +33,8 @@ def full_covariance(a: Linearization, b: Linearization, sample: Sample) -> float
     """Estimates Σ φ_a φ_b / n², using the predictions as the estimate itself does."""
     base_a, base_b = a.baseline[sample.rows], b.baseline[sample.rows]
     labelled = (base_a + a.residuals) * (base_b + b.residuals) / sample.probabilities
-    corrected = a.baseline @ b.baseline + labelled.sum() - (base_a * base_b) @ (
-        1 / sample.probabilities
+    corrected = (
+        a.baseline @ b.baseline + labelled.sum() - (base_a * base_b) @ (1 / sample.probabilities)
     )
     return float(max(corrected, labelled.sum() / 4) if a is b else corrected)
 
@@ -68,7 +68,9 @@ def _guards(part: Linearization, sample: Sample, groups: Ints, terms: Floats) ->
     sizes, labels = np.bincount(groups, minlength=count), np.bincount(labelled, minlength=count)
     seen = np.bincount(labelled, terms, count)
     # The size of the term that a surprise would add, averaged over the rows of the pool.
-    one = np.bincount(labelled, inverse**2 * (inverse - 1) * part.surprises[sample.rows] ** 2, count)
+    one = np.bincount(
+        labelled, inverse**2 * (inverse - 1) * part.surprises[sample.rows] ** 2, count
+    )
     one = one / np.maximum(np.bincount(labelled, inverse, count), 1)
     totals = np.bincount(groups, part.surprises, count)
     # Rows left out must count for something, even if every label was certain to be drawn.

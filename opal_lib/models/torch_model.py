@@ -130,7 +130,9 @@ class TorchModel(Model):
     def _losses(self, outputs: Tensor, y: Tensor) -> Tensor:
         if self._binary:
             targets = y.expand_as(outputs)
-            return nn.functional.binary_cross_entropy_with_logits(outputs, targets, reduction="none")
+            return nn.functional.binary_cross_entropy_with_logits(
+                outputs, targets, reduction="none"
+            )
         return (outputs - y).square() / self._label_variance
 
     def fit(self, inputs: Inputs, labels: Floats) -> Floats:

@@ -101,5 +101,7 @@ def draw(
     shuffled = permutation(size, seed, 0)
     order = np.zeros(size) if along is None else finite(along, "along", size, flat=True)[shuffled]
     chosen = np.zeros(size, dtype=bool)
-    chosen[shuffled[draw_round(chances[shuffled], np.zeros(size, int), order, exact, seed, 1)]] = True
+    chosen[shuffled[draw_round(chances[shuffled], np.zeros(size, int), order, exact, seed, 1)]] = (
+        True
+    )
     return chosen

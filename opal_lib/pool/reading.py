@@ -43,7 +43,9 @@ def check_rows_are_whole(table: Table) -> None:
     for bad in table.bad_rows[:1]:
         raise OpalError(f"{table.name}, row {bad.line} cannot be read: {bad.reason}.")
     for line in table.short_lines[:1]:
-        raise OpalError(f"{table.name}, row {line} has fewer cells than the header. Mend or delete it.")
+        raise OpalError(
+            f"{table.name}, row {line} has fewer cells than the header. Mend or delete it."
+        )
     if not len(table.lines):
         raise OpalError(f"{table.name} has a header but no rows.")
 
@@ -55,7 +57,9 @@ def pool_rows(table: Table, design: Design, like: pd.DataFrame | None = None) ->
     order = pc.sort_indices(pa.array(ids)).to_numpy().astype(np.intp)
     ids = ids.iloc[order].reset_index(drop=True)
     if ids.iloc[0] == "":
-        raise OpalError(f"{table.place(order[0])} has no {design.pool.id!r}. Every row needs an id.")
+        raise OpalError(
+            f"{table.place(order[0])} has no {design.pool.id!r}. Every row needs an id."
+        )
     for k in np.flatnonzero(np.asarray(ids.array[1:] == ids.array[:-1], bool))[:1]:
         raise OpalError(
             f"{table.name}: the id {ids.iloc[k]!r} is on rows {table.lines[order[k]]} and "
@@ -77,7 +81,9 @@ def pilot_rows(table: Table, design: Design, like: pd.DataFrame | None) -> Rows:
             raise OpalError(f"{table.place(row)}: {reading.reason}.")
     order = np.flatnonzero([reading.status is Status.VALUE for reading in readings])
     if len(order) < 3:
-        raise OpalError(f"{table.name} has {len(order)} labelled rows; pilot data needs at least 3.")
+        raise OpalError(
+            f"{table.name} has {len(order)} labelled rows; pilot data needs at least 3."
+        )
     columns, notes = _typed_columns(table, design, order, like)
     columns[design.label.column] = [readings[row].label for row in order]
     if design.pool.id in table.columns:
@@ -144,4 +150,6 @@ def _check_range(table: Table, design: Design, name: str, column: pd.Series) -> 
     else:
         return
     for row in np.flatnonzero(wrong)[:1]:
-        raise OpalError(f"{table.place(row)}, column {name!r} holds {column.iloc[row]:g}, but {rule}.")
+        raise OpalError(
+            f"{table.place(row)}, column {name!r} holds {column.iloc[row]:g}, but {rule}."
+        )

@@ -47,9 +47,22 @@ class Study:
         prepared = prepare(design, folder, pool, pilot)
         if prepared.pool is None:
             raise OpalError("The pool has no rows yet, so there is nothing to simulate.")
-        key = AnswerKey.read(design, resolve(str(design.pool.path), folder) if pool is None else pool)
+        key = AnswerKey.read(
+            design, resolve(str(design.pool.path), folder) if pool is None else pool
+        )
         places = key.places(prepared.pool.frame[design.pool.id])
-        return cls(design, folder, prepared, np.array(key.cells, object)[places], key.values[places])
+        return cls(
+            design, folder, prepared, np.array(key.cells, object)[places], key.values[places]
+        )
+
+    def notes(self) -> list[str]:
+        notes = self.prepared.lot.notes + self.prepared.notes
+        if unlabelled := int(np.isnan(self.labels).sum()):
+            notes.append(
+                f"{unlabelled:,} rows have no usable label. They are played as failed assays, and "
+                "the true value is that of the other rows."
+            )
+        return notes
 
     def truths(self) -> list[Truth]:
         """Over the rows that have a label."""

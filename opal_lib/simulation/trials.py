@@ -78,7 +78,9 @@ def run_trials(study: Study, trials: Sequence[Trial]) -> list[dict[str, Any]]:
         state = play(study, trial).state
         if state.result is None:
             problem = state.analysis.data["problem"] if state.analysis else ""
-            raise OpalError(f"The {trial.method} trial with seed {trial.seed} has no interval. {problem}")
+            raise OpalError(
+                f"The {trial.method} trial with seed {trial.seed} has no interval. {problem}"
+            )
         for round_ in state.rounds if trial.interim else state.rounds[-1:]:
             result = result_of(round_.analysed)
             for number, interval in enumerate(result.intervals if result else [], start=1):

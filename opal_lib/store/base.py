@@ -45,6 +45,10 @@ class Store(ABC):
     def entries(self, prefix: str) -> list[Entry]:
         """Everything under the folder `prefix`, sorted by key."""
 
+    def folders(self) -> list[str]:
+        """The names of the folders at the top."""
+        return sorted({e.key.partition("/")[0] for e in self.entries("") if "/" in e.key})
+
     def read_many(self, keys: list[str]) -> list[bytes | None]:
         return [self.read(key) for key in keys]
 
@@ -94,3 +98,13 @@ def open_store(location: str | Path | Store | None) -> Store:
     from opal_lib.store.local import LocalStore
 
     return LocalStore(Path(text))
+
+
+def expand_locations(pattern: str) -> list[str]:
+    """The store itself, or for `root/*`, every campaign's store directly under the root."""
+    if not pattern.endswith("/*"):
+        return [open_store(pattern).location]
+    root = open_store(pattern.removesuffix("/*"))
+    return [
+        root.address(name) for name in root.folders() if root.read(f"{name}/ledger/000001.json")
+    ]

@@ -6,6 +6,7 @@ import stat
 import sys
 import time
 import uuid
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,8 @@ from opal_lib.store.base import Entry, Store
 
 # A file must have been left alone for this many seconds before it counts as whole.
 SETTLE_SECONDS = 2.0
+# What this process has itself just written, all at once, needs no time to settle.
+_known_whole: deque[tuple[Path, str]] = deque(maxlen=100)
 
 
 class LocalStore(Store):
@@ -72,10 +75,15 @@ class LocalStore(Store):
     def write(self, key: str, data: bytes) -> None:
         with self._staged(key, data) as (staged, path):
             os.replace(staged, path)
+            _known_whole.append((path, _version(path.stat())))
 
     def prepare(self, folder: str) -> None:
         with self._explained("create", folder):
             self._path(folder).mkdir(parents=True, exist_ok=True)
+
+    def folders(self) -> list[str]:
+        with self._explained("list", ""):
+            return sorted(path.name for path in self._root.iterdir() if path.is_dir())
 
     def entries(self, prefix: str) -> list[Entry]:
         found = []
@@ -97,7 +105,8 @@ class LocalStore(Store):
             try:
                 status = path.stat()
                 age = time.time() - max(status.st_mtime, status.st_ctime)
-                time.sleep(min(max(SETTLE_SECONDS - age, 0), SETTLE_SECONDS))
+                if (path, entry.version) not in _known_whole.copy():
+                    time.sleep(min(max(SETTLE_SECONDS - age, 0), SETTLE_SECONDS))
                 if _open_for_writing(path):
                     return None
                 data = path.read_bytes()

@@ -99,6 +99,14 @@ class S3Store(Store):
         with self._explained("write", key):
             self._client.put_object(Bucket=self._bucket, Key=self._prefix + key, Body=data)
 
+    def folders(self) -> list[str]:
+        with self._explained("list", ""):
+            pages = self._client.get_paginator("list_objects_v2").paginate(
+                Bucket=self._bucket, Prefix=self._prefix, Delimiter="/"
+            )
+            found = [item["Prefix"] for page in pages for item in page.get("CommonPrefixes", [])]
+            return [prefix.removeprefix(self._prefix).rstrip("/") for prefix in found]
+
     def entries(self, prefix: str) -> list[Entry]:
         with self._explained("list", prefix):
             pages = self._client.get_paginator("list_objects_v2").paginate(

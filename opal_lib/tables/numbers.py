@@ -88,5 +88,7 @@ class NumberStyle:
             mark, grouped = _shown_mark(text)
         if mark is None and not _COMMA.fullmatch(text):
             return None
-        value = float((text.replace(_OTHER[mark], "") if mark and grouped else text).replace(",", "."))
+        value = float(
+            (text.replace(_OTHER[mark], "") if mark and grouped else text).replace(",", ".")
+        )
         return value if math.isfinite(value) else None

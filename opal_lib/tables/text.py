@@ -127,7 +127,10 @@ def read_text(data: bytes, wanted: Wanted, limits: Limits) -> Table:
 
 
 def _collect(
-    records: Iterator[tuple[int, list[str] | str]], header: list[str], wanted: Wanted, delimiter: str
+    records: Iterator[tuple[int, list[str] | str]],
+    header: list[str],
+    wanted: Wanted,
+    delimiter: str,
 ) -> Table:
     positions = wanted.locate(header) or {}
     needed = max(positions.values(), default=0) + 1

@@ -1,4 +1,4 @@
-"""CSV in which no text is a formula."""
+"""Write users' text so that it stays text: never a formula, never markup."""
 
 import csv
 import io
@@ -32,3 +32,12 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
     writer.writerow(map(defused, header))
     writer.writerows([defused(cell_text(cell)) for cell in row] for row in rows)
     return buffer.getvalue().encode(errors="replace")
+
+
+def plain_markdown(text: str) -> str:
+    r"""`text`, with everything that markdown or HTML could act on escaped.
+
+    >>> print(plain_markdown("<b>*x*"))
+    \<b\>\*x\*
+    """
+    return re.sub(r"([\\`*_\[\]<>|#!&~:@])", r"\\\1", " ".join(text.split()))

@@ -1,0 +1,3 @@
+from opal_cli.main import main
+
+main()

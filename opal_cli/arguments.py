@@ -1,0 +1,71 @@
+"""Arguments that several commands share, and the campaign that they name."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from opal_cli.output import warn
+from opal_lib.errors import OpalError
+
+if TYPE_CHECKING:
+    from opal_lib.campaign.machine import Machine
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The campaign file.")]
+Source = Annotated[
+    str, typer.Argument(metavar="FILE", help="The campaign file, or the campaign's store.")
+]
+StoreOption = Annotated[
+    str | None,
+    typer.Option("--store", help="A folder or s3://bucket/prefix, in place of the file's."),
+]
+Reason = Annotated[str, typer.Option("--reason", help="Why. It goes into the ledger.")]
+Dask = Annotated[
+    str | None,
+    typer.Option("--dask", metavar="ADDRESS", help="A Dask scheduler to spread work over."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Budgets = Annotated[
+    list[str] | None, typer.Option("--budgets", metavar="N ...", help="Budgets to compare.")
+]
+
+
+def words(values: list[str] | None) -> list[str]:
+    return [word for value in values or [] for word in value.replace(",", " ").split()]
+
+
+def whole_numbers(values: list[str] | None) -> list[int]:
+    if wrong := [word for word in words(values) if not word.isdecimal()]:
+        raise OpalError(f"--budgets takes whole numbers of labels, not {wrong[0]!r}.")
+    return [int(word) for word in words(values)]
+
+
+def command_line(verb: str, source: str | Path, store: str | None, *rest: str) -> str:
+    """A command for the user to paste."""
+    return shlex.join(["opal", verb, str(source), *rest, *(["--store", store] if store else [])])
+
+
+def existing_campaign(source: str, store: str | None, strict: bool = False) -> "Machine":
+    """Opens and writes nothing. With `strict`, a design that changed is an error."""
+    from opal_lib.campaign.decisions import design_changes
+    from opal_lib.campaign.machine import Machine
+    from opal_lib.design.loading import CampaignFile
+    from opal_lib.store.base import open_store
+
+    if "://" in source or os.path.isdir(source):
+        machine = Machine(open_store(store or source)).refresh()
+        machine.require_started()
+        return machine
+    file = CampaignFile.read(source)
+    location = file.store_location(store)
+    machine = Machine(open_store(location), file.folder, file.design.import_paths()).refresh()
+    machine.require_started()
+    try:
+        design_changes(machine.state, file.design)
+    except OpalError as error:
+        if strict:
+            raise
+        warn(str(error))
+    return machine

@@ -1,0 +1,82 @@
+"""The entry point: the list of commands, and errors as one message."""
+
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from opal_cli import deciding, reviewing, running, studying
+from opal_cli.output import fail
+from opal_lib.errors import OpalError
+
+app = typer.Typer(
+    help="Choose which rows to label, and get the narrowest honest interval for the budget.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    *(running.demo, running.init, studying.plan, studying.simulate, running.run, reviewing.status),
+    *(reviewing.report, reviewing.audit, deciding.resolve, deciding.close, deciding.stop),
+    *(deciding.budget, deciding.complete_pool, running.start, running.serve, running.ui),
+    reviewing.record,
+):
+    # A negative result, such as -0.3, is a value and not an option.
+    app.command(context_settings={"ignore_unknown_options": _command is deciding.resolve})(_command)
+
+_LIST_OPTIONS = ("--methods", "--budgets")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"opal {version('opal-labeling')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _with_lists_joined(arguments: list[str]) -> list[str]:
+    """Let `--budgets 100 200` mean `--budgets 100,200`."""
+    joined: list[str] = []
+    for argument in arguments:
+        continues = len(joined) > 1 and joined[-2] in _LIST_OPTIONS
+        if continues and not argument.startswith("-") and not os.path.isfile(argument):
+            joined[-1] += f",{argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def main() -> None:
+    debugging = bool(os.environ.get("OPAL_DEBUG"))
+    if not debugging:
+        warnings.simplefilter("ignore")
+        os.environ.setdefault("PYTHONWARNINGS", "ignore")
+    try:
+        app(_with_lists_joined(sys.argv[1:]), prog_name="opal")
+    except Exception as error:
+        if debugging:
+            raise
+        if isinstance(error, OpalError):
+            fail(str(error))
+        elif isinstance(error, OSError) and error.strerror:
+            fail(f"{error.filename or 'A file'} cannot be used: {error.strerror}.")
+        else:
+            fail(
+                f"Unexpected {type(error).__name__}: {error}. Nothing in the store is lost. "
+                "Set OPAL_DEBUG=1 to see the traceback."
+            )
+        sys.exit(1)

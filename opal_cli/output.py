@@ -1,0 +1,40 @@
+"""Print plainly. Users' text is never markup, and never a terminal's control code."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def _print(text: str, error: bool) -> None:
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    safe = _CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding)
+    stream.write(safe + "\n")
+    stream.flush()
+
+
+def say(text: str = "") -> None:
+    _print(text, error=False)
+
+
+def warn(text: str) -> None:
+    _print(f"Warning: {text}", error=True)
+
+
+def fail(text: str) -> None:
+    _print(f"Error: {text}", error=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """The first column to the left, the rest to the right."""
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        say("  ".join([first.ljust(widths[0]), *cells]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

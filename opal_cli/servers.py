@@ -1,0 +1,161 @@
+"""Prefect and MLflow on loopback, for users who have no servers of their own."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock
+
+from opal_lib.errors import OpalError
+from opal_tasks import mlflow_access
+
+_START_SECONDS = 180
+_QUIET = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL",
+    "PREFECT_SERVER_EPHEMERAL_ENABLED": "false",
+}
+_OWN_PREFECT = {
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    # The server goes down with the command, so it must not sit on what it has been told.
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.5",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+}
+
+
+def free_port(preferred: int = 0) -> int:
+    with socket.socket() as probe:
+        try:
+            probe.bind(("127.0.0.1", preferred))
+        except OSError:
+            probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def _answers(url: str) -> bool:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(url, timeout=5):
+            return True
+    except OSError:
+        return False
+
+
+def _bypass_proxy_on_loopback() -> None:
+    for name in ("NO_PROXY", "no_proxy"):
+        os.environ[name] = ",".join(filter(None, (os.environ.get(name), "127.0.0.1")))
+
+
+@contextmanager
+def guarded(command: list[str], log: Path) -> Iterator[Callable[[str], None]]:
+    """Start a server. Gives a function that waits until a URL answers."""
+    log.parent.mkdir(parents=True, exist_ok=True)
+    # -P keeps the working directory, and any modules of the user's in it, off the path.
+    guard = [sys.executable, "-P", "-m", "opal_cli.guard"]
+    with log.open("ab") as file:
+        process = subprocess.Popen(
+            guard + command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True
+        )
+
+    def wait_for(url: str) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while not _answers(url):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise OpalError(
+                    f"A local server did not start; {log} says why. Its database holds nothing "
+                    f"that the campaign needs, so {log.parent} can be deleted."
+                )
+            time.sleep(0.1)
+
+    try:
+        yield wait_for
+    finally:
+        process.communicate()
+
+
+def quiet_prefect() -> None:
+    """Prefect reads its settings once, so call this before it is imported."""
+    for name, value in _QUIET.items():
+        os.environ.setdefault(name, value)
+
+
+@contextmanager
+def prefect_server(port: int = 0, meanwhile: Callable[[], object] = lambda: None) -> Iterator[str]:
+    """The user's Prefect server, or one of our own. Gives the address of its UI."""
+    quiet_prefect()
+    if url := os.environ.get("PREFECT_API_URL"):
+        _check_reachable(url)
+        yield prefect_ui(url)
+        return
+    home, port = mlflow_access.home(), free_port(port)
+    url = f"http://127.0.0.1:{port}/api"
+    (home / "prefect").mkdir(parents=True, exist_ok=True)
+    _bypass_proxy_on_loopback()
+    os.environ.update(_OWN_PREFECT, PREFECT_HOME=str(home / "prefect"), PREFECT_API_URL=url)
+    os.environ["PREFECT_SERVER_UI_STATIC_DIRECTORY"] = str(home / "prefect" / "ui")
+    command = [sys.executable, "-P", "-m", "prefect", "server", "start", "--host", "127.0.0.1"]
+    # Two servers must not make or migrate the database at once.
+    with FileLock(home / "prefect.lock") as lock:
+        with guarded([*command, "--port", str(port)], home / "prefect.log") as wait_for:
+            meanwhile()
+            wait_for(f"{url}/health")
+            lock.release()
+            try:
+                yield prefect_ui(url)
+            finally:
+                _hand_over_last_events()
+                del os.environ["PREFECT_API_URL"]
+
+
+def prefect_ui(api_url: str) -> str:
+    return mlflow_access.without_password(api_url.rstrip("/").removesuffix("/api"))
+
+
+def _check_reachable(url: str) -> None:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        if (error := client.api_healthcheck()) is not None:
+            raise OpalError(
+                f"Prefect does not answer at {mlflow_access.without_password(url)} ({error}). "
+                "Start it, or unset PREFECT_API_URL to have OPAL run its own."
+            )
+
+
+def _hand_over_last_events() -> None:
+    if "prefect.flow_engine" not in sys.modules:
+        return
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (EventsWorker, APILogWorker):
+        worker.drain_all(timeout=10)
+    time.sleep(1.2)  # the server's own flush interval
+
+
+@contextmanager
+def mlflow_server(port: int = 0) -> Iterator[str]:
+    """The user's MLflow server, or one of our own on the same database. Gives its address."""
+    uri = mlflow_access.tracking_uri()
+    if uri.startswith(("http://", "https://")):
+        yield mlflow_access.without_password(uri)
+        return
+    mlflow_access.connect()
+    port = free_port(port)
+    command = [sys.executable, "-P", "-m", "mlflow", "server", "--host", "127.0.0.1"]
+    command += ["--port", str(port), "--workers", "1"]
+    # In the environment, so that a password is not in the list of processes.
+    os.environ.update(MLFLOW_BACKEND_STORE_URI=uri, MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false")
+    with guarded(command, mlflow_access.home() / "mlflow.log") as wait_for:
+        wait_for(f"http://127.0.0.1:{port}/health")
+        yield f"http://127.0.0.1:{port}"

@@ -1,0 +1,146 @@
+"""Figures for the report, MLflow and simulations. No pyplot, so no window and no global state."""
+
+import io
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from opal_lib.arrays import Floats
+from opal_lib.campaign.machine import Machine
+from opal_lib.inference.results import Interval
+from opal_lib.policy.curves import Policy
+from opal_lib.store import artifacts
+from opal_lib.store.ledger import Event
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a glyph that the font lacks
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def _literal(text: str) -> str:
+    """matplotlib reads $…$ as mathematics, and drops a legend entry that starts with _."""
+    return (text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$").lstrip("_")
+
+
+def _colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def _plot(width: float, height: float, x: str, y: str) -> tuple[Figure, Axes]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, _styled(figure.subplots(), x, y)
+
+
+def _styled(axes: Axes, x: str, y: str) -> Axes:
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    return axes
+
+
+def policy_figure(machine: Machine, drawn: Event) -> Figure:
+    arrays = artifacts.load_arrays(machine.store, drawn.data["arrays"])
+    policy, scores, groups = (
+        Policy.from_json(drawn.data["policy"]),
+        arrays["scores"],
+        arrays["groups"],
+    )
+    figure, axes = _plot(4.2, 3, "uncertainty score ÷ its mean", "probability π")
+    for code, name in enumerate(drawn.data["groups"]):
+        if not len(own := scores[groups == code]):
+            continue
+        grid = np.linspace(own.min(), own.max(), 100)
+        curve = policy.probabilities(grid, np.full(len(grid), code))
+        marker = "o" if np.ptp(own) <= 1e-6 * own.max() else None
+        x = grid / (scores.mean() or 1.0)
+        axes.plot(x, curve, marker=marker, color=_colour(code), label=_literal(name))
+    axes.axhline(policy.rate, color="grey", linestyle=":", label="uniform")
+    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    axes.set_xlim(0, 1.05 * axes.get_xlim()[1])
+    axes.set_title(f"Round {drawn.data['round']}", fontsize=10)
+    axes.legend(fontsize=8, frameon=False)
+    return figure
+
+
+def interval_figure(rounds: Sequence[int], intervals: Sequence[Interval]) -> Figure:
+    figure, axes = _plot(8, 3.4, "round", "")
+
+    def series(name: str) -> list[float]:
+        return [getattr(interval, name) for interval in intervals]
+
+    for prefix, width, label in (("anytime_", 1, "anytime-valid"), ("", 5, "population")):
+        ends = series(f"{prefix}lower"), series(f"{prefix}upper")
+        axes.vlines(rounds, *ends, color=_colour(0), linewidth=width, label=label)
+    axes.plot(
+        rounds, series("estimate"), "o", color="white", markeredgecolor="black", label="estimate"
+    )
+    if min(series("anytime_lower")) <= intervals[-1].null <= max(series("anytime_upper")):
+        axes.axhline(intervals[-1].null, color="grey", linestyle=":")
+    if intervals[-1].log_scale:
+        axes.set_yscale("log")
+        wide = max(series("anytime_upper")) > 1e3 * min(series("anytime_lower"))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_xlim(min(rounds) - 0.5, max(rounds) + 0.5)
+    axes.set_title(_literal(intervals[-1].name), fontsize=10)
+    figure.legend(fontsize=8, frameon=False, loc="outside right upper")
+    return figure
+
+
+def calibration_figure(predictions: Floats, labels: Floats, weights: Floats) -> Figure:
+    figure, axes = _plot(4.2, 3.2, "held-out prediction", "mean label")
+    bins = np.array_split(np.argsort(predictions), max(1, min(10, len(labels) // 20)))
+    x, y = (
+        np.array([np.average(v[b], weights=weights[b]) for b in bins])
+        for v in (predictions, labels)
+    )
+    errors = [
+        np.sqrt(np.sum((weights[b] * (labels[b] - mean)) ** 2)) / weights[b].sum()
+        for b, mean in zip(bins, y, strict=True)
+    ]
+    ends = [min(x.min(), y.min()), max(x.max(), y.max())]
+    axes.plot(ends, ends, color="grey", linestyle=":")
+    axes.errorbar(x, y, errors, fmt="o", color=_colour(0), markersize=4)
+    return figure
+
+
+def weights_figure(weights: Floats) -> Figure:
+    figure, axes = _plot(4.2, 3.2, "weight 1/π of a labelled row", "labels")
+    axes.hist(weights, bins=30, range=(0, 1.05 * weights.max()), color=_colour(0))
+    return figure
+
+
+def simulation_figure(summary: pd.DataFrame, alpha: float) -> Figure:
+    """One target's figures over budgets, with bars of one Monte Carlo standard error."""
+    figure = Figure((9, 6.5), layout="constrained")
+    panels = {
+        "ess": "effective sample size",
+        "coverage": "coverage",
+        "width": "width",
+        "bias": "bias",
+    }
+    for axes, (column, title) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
+        _styled(axes, "budget", title)
+        for index, (method, lines) in enumerate(summary.groupby("method", sort=False)):
+            lines = lines.sort_values("budget")
+            points = lines["budget"], lines[column], lines[f"{column}_se"]
+            axes.errorbar(*points, marker="o", markersize=4, color=_colour(index), label=method)
+        if column in ("coverage", "bias"):
+            axes.axhline(1 - alpha if column == "coverage" else 0, color="grey", linestyle=":")
+    figure.axes[0].legend(fontsize=8, frameon=False)
+    figure.suptitle(_literal(summary["target"].iloc[0]), fontsize=11)
+    return figure

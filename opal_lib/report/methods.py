@@ -1,0 +1,77 @@
+"""A methods paragraph, true to the campaign's own design and history."""
+
+from opal_lib.campaign.state import State
+
+_MODELS = {
+    "auto": "a stack of linear, Gaussian-process and tree models, weighted by held-out error",
+    "torch": "a neural network that was fine-tuned after each round",
+    "sklearn": "a scikit-learn estimator that was refitted after each round",
+    "fixed": "a fixed prediction",
+}
+_POLICIES = {
+    "opal": "a spline in the model's uncertainty, chosen to minimise the estimate's variance",
+    "pointwise": "proportional to each row's expected contribution to the standard error",
+    "active": "proportional to the model's uncertainty, mixed with uniform sampling",
+    "uniform": "equal for all rows",
+    "classical": "equal for all rows",
+}
+
+
+def methods_paragraph(state: State) -> str:
+    design, version = state.design, state.started.data["versions"].get("opal-labeling", "")
+    draw = "ordered pivotal sampling" if design.policy.draw == "exact" else "independent draws"
+    sentences = [
+        f"From a pool of {state.pool_size:,} rows we selected {len(state.round_of):,} for "
+        f"labelling, in {len(state.rounds)} round{'s' * (len(state.rounds) != 1)}, by {draw} "
+        f"(OPAL {version}, after the method of Ma and Candès; seed {state.seed}).",
+        f"Selection probabilities were {_POLICIES[design.policy.kind]}, were bounded away from "
+        "zero, and were fixed before the round's labels were known.",
+        _prediction_sentence(state),
+        "We report the "
+        + ("targeted maximum likelihood" if design.estimator == "tmle" else "one-step")
+        + " estimate, in which inverse-probability-weighted residuals correct the predictions, "
+        f"with a {100 * (1 - design.alpha):g}% Student t interval on Satterthwaite degrees of "
+        "freedom"
+        + (
+            ", formed on the log scale."
+            if state.result and state.result.intervals[0].log_scale
+            else "."
+        ),
+    ]
+    if state.analysis and (missing := state.analysis.data["missing"]):
+        sentences.append(
+            f"{missing:,} selected rows gave no usable label; the rest were reweighted, assuming "
+            "that within each group missingness was unrelated to the label."
+        )
+    if design.pilot.density_ratio:
+        sentences.append(
+            "Labelled rows from outside the groups shared in the correction, with density-ratio "
+            "weights, assuming the same distribution of the label given the features."
+        )
+    if state.budget != design.budget:
+        sentences.append(f"The budget was changed from {design.budget:,} to {state.budget:,}.")
+    if state.stopped:
+        sentences.append(
+            f"The campaign was stopped early ({state.stopped.data['reason']}), so the interval "
+            "quoted is an asymptotic confidence sequence, which allows for that."
+        )
+    return " ".join(sentences)
+
+
+def _prediction_sentence(state: State) -> str:
+    design = state.design
+    if design.policy.kind == "classical":
+        return "No prediction was used beyond each group's mean label."
+    source = _MODELS[design.model.kind]
+    if design.model.kind == "auto" and not (design.model_columns() or design.pool.smiles):
+        source = _MODELS["fixed"] if design.pool.prediction else "each group's mean label"
+    if design.pool.prediction and design.model.recalibrate:
+        source += ", recalibrated on the labels"
+    if design.policy.tune_lambda:
+        source += ", with power tuning by group"
+    how = (
+        f"they were cross-fitted in {design.model.folds} folds"
+        if design.model.refit
+        else "each was made before its row's label was known"
+    )
+    return f"Predictions came from {source}; {how}."
