@@ -20,18 +20,18 @@ Arrays = dict[str, np.ndarray]
 _DENSITY_ROWS = 5000
 
 
-def _folds(state: State, pool: Pool) -> Iterator[tuple[Ints, Evidence]]:
-    """Each fold's rows, and the labels of the others."""
+def _folds(state: State, pool: Pool) -> Iterator[tuple[Ints, Ints, Evidence]]:
+    """Each fold's rows and pilot rows, and the labels of the others."""
     count, order = state.design.model.folds, pool.order(state.seed)
     known = Requested.of(state, state.closed_rounds).labelled
     pilots = Evidence.of(pool, known).pilot_rows
     for fold in range(count):
-        rows = np.sort(order[fold::count])
         inside = np.zeros(len(pool), dtype=bool)
-        inside[rows] = True
+        inside[order[fold::count]] = True
         # Pilot rows that will enter the estimate need held-out predictions too.
-        seen = pilots[pilots % count != fold] if state.design.pilot.density_ratio else pilots
-        yield rows, Evidence(known.where(~inside[known.rows]), seen)
+        held = (pilots % count == fold) & state.design.pilot.density_ratio
+        evidence = Evidence(known.where(~inside[known.rows]), pilots[~held])
+        yield np.flatnonzero(inside), pilots[held], evidence
 
 
 def cross_fit(machine: Machine) -> Arrays:
@@ -46,7 +46,7 @@ def cross_fit(machine: Machine) -> Arrays:
     if pilot is not None and design.pilot.density_ratio:
         arrays["outside_forecast"] = np.empty((group_count, len(pilot)))
         arrays["outside_weights"] = _outside_weights(pool, pilot)
-    for fold, (rows, evidence) in enumerate(_folds(state, pool)):
+    for fold, (rows, outside_rows, evidence) in enumerate(_folds(state, pool)):
         seed = child_seed(state.seed, Stream.REFIT, fold)
         forecaster, arrays[f"held_out_{fold}"] = fit_forecaster(
             design, pool, evidence, seed, weights, recalibration_only=not design.model.refit
@@ -54,12 +54,11 @@ def cross_fit(machine: Machine) -> Arrays:
         arrays["forecast"][rows], variance = score(forecaster, pool.inputs, rows, machine.mapper)
         if "spread" in arrays:
             arrays["spread"][rows] = np.sqrt(variance)
-        if pilot is not None and design.pilot.density_ratio:
-            part = slice(fold, None, design.model.folds)
-            unseen = pilot.take(part)
-            for code in range(group_count if len(unseen) else 0):
+        if pilot is not None and len(outside_rows):
+            unseen = pilot.take(outside_rows)
+            for code in range(group_count):
                 as_member = replace(unseen, groups=np.full(len(unseen), code))
-                arrays["outside_forecast"][code, part] = forecaster.predict(as_member)[0]
+                arrays["outside_forecast"][code, outside_rows] = forecaster.predict(as_member)[0]
     return arrays
 
 
@@ -82,15 +81,15 @@ def tuned_predictions(
     design, groups = state.design, pool.targets.groups
     predictions, tunings = np.empty(len(pool)), []
     outside = arrays["outside_forecast"].copy() if "outside_forecast" in arrays else None
-    for fold, (rows, evidence) in enumerate(_folds(state, pool)):
+    for fold, (rows, outside_rows, evidence) in enumerate(_folds(state, pool)):
         tuning = fit_tuning(design, pool, evidence, arrays[f"held_out_{fold}"])
         predictions[rows] = tuning.apply(
             arrays["forecast"][rows], groups[rows], design.label.binary
         )
         tunings.append(tuning)
         if outside is not None:
-            part, codes = slice(fold, None, design.model.folds), np.arange(len(outside))[:, None]
-            outside[:, part] = tuning.apply(outside[:, part], codes, design.label.binary)
+            codes, theirs = np.arange(len(outside))[:, None], outside[:, outside_rows]
+            outside[:, outside_rows] = tuning.apply(theirs, codes, design.label.binary)
     if outside is None:
         return predictions, tunings, None
     return predictions, tunings, Outside(pool.pilot_labels - outside, arrays["outside_weights"])

@@ -107,14 +107,18 @@ class GroupMeans(Estimand):
         if not (sample.binary and self._needs_interior):
             return self._linearize_at(y, sample)
         means = self._means(y)
-        inside = [self._interior_rate(k, mean, sample) for k, mean in enumerate(means)]
-        shifts = np.array(inside) - means
+        inside = np.array([self._interior_rate(k, mean, sample) for k, mean in enumerate(means)])
+        on_boundary = bool((inside != means).any())
+        shifts = inside - means if on_boundary else self._debiasing(means, sample)
         if not shifts.any():
             return self._linearize_at(y, sample)
         # The least change to the rows that moves each group's mean to where it must be.
         overlaps = [[(a & b).sum() for b in self.members] for a in self.members]
         amounts = np.linalg.lstsq(np.array(overlaps, float), shifts * self._sizes)[0]
-        return self._linearize_at(y + self._spread_over_rows(amounts), sample, on_boundary=True)
+        return self._linearize_at(y + self._spread_over_rows(amounts), sample, on_boundary)
+
+    def _debiasing(self, means: Floats, sample: Sample) -> Floats:
+        return np.zeros(len(means))
 
     def _interior_rate(self, k: int, mean: float, sample: Sample) -> float:
         """The group's rate, kept off 0 and 1, and within what the labels in hand allow."""
@@ -164,6 +168,21 @@ class _Ratio(_Comparison):
     def _rates(self, means: Floats) -> Floats:
         return np.clip(means, 0.25 / self._sizes, 1 - 0.25 / self._sizes)
 
+    def _bend(self, rates: Floats) -> Floats:
+        """−link″/link′."""
+        raise NotImplementedError
+
+    def _debiasing(self, means: Floats, sample: Sample) -> Floats:
+        """Haldane's half an event, at the sample's own precision; nothing if all are labelled.
+
+        The logarithm of a noisy rate is too low on average. This cancels that to second order.
+        """
+        terms = (1 - sample.probabilities) * (sample.errors / sample.probabilities) ** 2
+        variances = np.array([terms @ m[sample.rows] for m in self.members]) / self._sizes**2
+        rates = self._rates(means)
+        room = np.maximum(np.minimum(rates, 1 - rates), 0) / 2
+        return np.clip(variances * self._bend(rates) / 2, -room, room)
+
 
 class OddsRatio(_Ratio):
     """The odds in the exposed group over the odds in the reference group.
@@ -182,6 +201,9 @@ class OddsRatio(_Ratio):
     def _gradient(self, means: Floats) -> Floats:
         rates = self._rates(means)
         return np.array([1, -1]) / (rates * (1 - rates))
+
+    def _bend(self, rates: Floats) -> Floats:
+        return 1 / rates - 1 / (1 - rates)
 
 
 class RiskRatio(_Ratio):
@@ -205,6 +227,9 @@ class RiskRatio(_Ratio):
 
     def _gradient(self, means: Floats) -> Floats:
         return np.array([1, -1]) / self._rates(means)
+
+    def _bend(self, rates: Floats) -> Floats:
+        return 1 / rates
 
 
 class FunctionOfMeans(GroupMeans):

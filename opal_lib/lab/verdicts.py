@@ -48,6 +48,12 @@ class Delivery:
     seen: dict[str, list[Seen]] = field(default_factory=dict)
     held: list[Held] = field(default_factory=list)
 
+    def accept(self, row: _Row, label: float) -> None:
+        """The usual case: an id's first and only result."""
+        remarks = "; ".join(filter(None, (row.reading.reason, row.note)))
+        self.verdicts.append(Verdict(row.line, row.id, row.text, "accepted", remarks))
+        self.accepted[row.id], self.seen[row.id] = label, [row.seen]
+
     def hold(self, line: int | None, row_id: str, text: str, reason: str, known: bool) -> None:
         self.verdicts.append(Verdict(line, row_id, text, "held", reason))
         self.held.append(Held(self.file, line, row_id if known else None, text, reason))
@@ -107,7 +113,11 @@ class Judge:
                 by_id[match.id].append(_Row(line, match.id, text, reading, match.note))
         conflicts = self.results.conflicts
         for row_id, rows in by_id.items():
-            self._settle(delivery, row_id, rows, row_id in conflicts)
+            known = row_id in self.results.seen or row_id in self.results.resolved
+            if known or len(rows) > 1 or rows[0].reading.label is None:
+                self._settle(delivery, row_id, rows, row_id in conflicts)
+            else:
+                delivery.accept(rows[0], rows[0].reading.label)
         delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
         return delivery
 

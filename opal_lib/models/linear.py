@@ -11,6 +11,7 @@ from opal_lib.glm import BINOMIAL, GAUSSIAN, fit_glm, leave_one_out
 from opal_lib.models.base import Inputs, Model
 
 _FLAT = 1e4
+_LABEL_NOISE = 0.08  # as a share of the rarer class
 _BUMP_CENTRES = np.array([-1.2, 0.0, 1.2])
 _MOST_INTERACTIONS = 8
 
@@ -23,14 +24,18 @@ class Task:
     group_count: int
     hard_prediction: bool = False  # the column holds classes, not probabilities
     prediction_scale: float = 1.0
+    prediction_mean: float = 0.5
 
     def given(self, inputs: Inputs) -> Floats:
         """The prediction column, as a mean that is safe to use before any label."""
         prediction = inputs.prediction[:, 0]
         if not self.binary:
             return prediction
-        doubt = 0.15 if self.hard_prediction else 1e-4
-        return np.clip(prediction, doubt, 1 - doubt)
+        if self.hard_prediction:
+            return np.clip(prediction, 0.15, 0.85)
+        # Models are surest where labels' own errors are most of what is left.
+        doubt = max(_LABEL_NOISE * min(self.prediction_mean, 1 - self.prediction_mean), 1e-4)
+        return doubt + (1 - 2 * doubt) * prediction
 
 
 # Columns, with the prior mean and variance of each one's coefficient.
@@ -87,7 +92,11 @@ class Recalibration(GroupRates):
             return terms
         standard, rank = inputs.prediction[:, 1:2], inputs.prediction[:, 2:]
         if self.task.binary:
-            terms += [(logit(self.task.given(inputs))[:, None], 1.0, 1.0), (rank, 0.0, 0.1)]
+            tempered = logit(self.task.given(inputs))[:, None]
+            terms += [(tempered, 1.0, 1.0), (rank, 0.0, 0.1)]
+            if not self.task.hard_prediction:
+                stated = logit(np.clip(inputs.prediction[:, :1], 1e-4, 1 - 1e-4))
+                terms.append((stated - tempered, 0.0, 0.1))
         else:
             terms += [(standard, self.task.prediction_scale, _FLAT), (rank, 0.0, 0.1)]
         if not self.task.hard_prediction:

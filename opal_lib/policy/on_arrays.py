@@ -40,7 +40,7 @@ def choose_probabilities(
 
     >>> from opal_lib import Mean
     >>> choose_probabilities(Mean(), [0.5, 0.5, 0.01, 0.99], budget=2).round(1).tolist()
-    [0.8, 0.8, 0.2, 0.2]
+    [0.7, 0.7, 0.3, 0.3]
     """
     forecast = finite(predictions, "predictions", flat=True)
     size, binary = len(forecast), variance is None

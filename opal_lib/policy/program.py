@@ -90,6 +90,15 @@ def _bin(
     return low, high, costs, counts
 
 
+def _needs_no_solver(scores: Floats, weights: Floats, nodes: int) -> bool:
+    """With fewer distinct scores than nodes there is nothing to smooth: π ∝ √c is the optimum.
+
+    Burn-ins are like this, and so are 0/1 predictions with a rounded confidence.
+    """
+    few = all(len(np.unique(some)) <= nodes for some in (scores[: 4 * nodes], scores))
+    return few and np.allclose(weights, scores**2, rtol=1e-9, atol=0)
+
+
 def solve_spline(
     scores: Floats,
     weights: Floats,
@@ -110,6 +119,9 @@ def solve_spline(
     lowest = float(log_of(np.array(scores.mean() * floor / rate / 4)))
     members = [np.flatnonzero(groups == code) for code in range(group_count)]
     bins = [_bin(log_scores[rows], weights[rows], lowest, nodes) for rows in members]
+    proportional = [Curve.proportional(low, high) for low, high, *_ in bins]
+    if _needs_no_solver(scores, weights, nodes * group_count):
+        return Policy("opal", proportional, rate, floor)
     costs, counts = (np.concatenate([entry[k] for entry in bins]) for k in (2, 3))
     # A trace of mass on the empty nodes pins the curve between the scores that occur.
     filled = np.flatnonzero(counts > 0)
@@ -136,5 +148,4 @@ def solve_spline(
             ]
             status = program.problem.status
             return Policy("opal", curves, rate, floor, 1.0, 0.0, solver, status, failures)
-    curves = [Curve.proportional(low, high) for low, high, *_ in bins]
-    return Policy("opal", curves, rate, floor, status="fallback", failures=failures)
+    return Policy("opal", proportional, rate, floor, status="fallback", failures=failures)

@@ -71,6 +71,7 @@ class Encoder:
         self._prediction_name = name = design.pool.prediction
         self._prediction = _Numeric(frame[name]) if name else None
         self.prediction_scale = self._prediction.scale if self._prediction else 1.0
+        self.prediction_mean = float(frame[name].mean()) if name else 0.5
         self.hard_prediction = bool(name and frame[name].dropna().isin([0, 1]).all())
 
     def encode(self, frame: pd.DataFrame, rows: Ints, groups: Ints, identity: Ints) -> Inputs:

@@ -80,7 +80,8 @@ class Pool:
     def task(self) -> Task:
         encoder, groups = self._encoder, len(self.targets.group_names)
         binary = self._design.label.binary
-        return Task(binary, groups, binary and encoder.hard_prediction, encoder.prediction_scale)
+        hard = binary and encoder.hard_prediction
+        return Task(binary, groups, hard, encoder.prediction_scale, encoder.prediction_mean)
 
     @cached_property
     def _all_inputs(self) -> Inputs | None:

@@ -1,0 +1,153 @@
+"""Every estimand and mode, with a good prediction and with a miscalibrated one."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import Lines, Settings, header, over_seeds, records, row, study_of
+from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
+from opal_lib import OddsRatio, analyze, choose_probabilities, draw
+from opal_lib.campaign import analysis, arrivals, decisions, drawing, intake, starting
+from opal_lib.campaign.machine import Machine
+from opal_lib.simulation.study import Study, Truth
+from opal_lib.simulation.summary import figures
+from opal_lib.simulation.trials import Trial, design_for
+from opal_lib.store.base import MemoryStore
+
+_MEAN = {"kind": "mean"}
+_GROUPS = {"group": "group", "compare": [1, 0]}
+_SLOPE = {"covariates": ["x", "z"], "coefficient": "x"}
+_ATE = {"kind": "ate", "treatment": "treated", "covariates": ["x", "z"]}
+_SITES = [{"kind": "difference", "group": "site", "compare": [s, "c"]} for s in "ab"]
+_LEARNED = {"pool": {"prediction": None, "features": ["score"]}, "model": {"kind": "sklearn"}}
+
+# title: (label, estimand, changes to the design)
+ESTIMANDS: dict[str, tuple[str, Any, dict[str, Any]]] = {
+    "mean, binary": ("binary", _MEAN, {}),
+    "mean, continuous": ("continuous", _MEAN, {}),
+    "odds_ratio": ("binary", ODDS_RATIO, {}),
+    "risk_ratio": ("binary", {"kind": "risk_ratio", **_GROUPS}, {}),
+    "difference": ("continuous", {"kind": "difference", **_GROUPS}, {}),
+    "ols": ("continuous", {"kind": "ols", **_SLOPE}, {}),
+    "logistic": ("binary", {"kind": "logistic", **_SLOPE}, {}),
+    "poisson": ("count", {"kind": "poisson", **_SLOPE}, {}),
+    "quantile": ("continuous", {"kind": "quantile", "q": 0.75}, {}),
+    "kendall_tau, binary": ("binary", {"kind": "kendall_tau", "against": "x"}, {}),
+    "kendall_tau, continuous": ("continuous", {"kind": "kendall_tau", "against": "x"}, {}),
+    "ate, known propensity": ("continuous", {**_ATE, "propensity": "propensity"}, {}),
+    "ate, estimated propensity": ("continuous", _ATE, {}),
+    "linear": ("continuous", {"kind": "linear", "h": "z"}, {}),
+    "function_of_means": (
+        "binary",
+        {"kind": "function_of_means", "function": "benchmarks.pools:relative_gap", **_GROUPS},
+        {},
+    ),
+    "u_statistic": (
+        "binary",
+        {"kind": "u_statistic", "kernel": "benchmarks.pools:pair_kernel", "columns": ["x"]},
+        {"budget": 200, "batch_size": 100},
+    ),
+    "custom": (
+        "continuous",
+        {"kind": "custom", "factory": "benchmarks.pools:WeightedMean", "columns": ["noise"]},
+        {},
+    ),
+    "two targets, simultaneous": ("binary", _SITES, {}),
+    "overlapping groups": ("binary", {"kind": "odds_ratio", "groups": ["group", "high_z"]}, {}),
+}
+MODES: dict[str, tuple[str, Any, dict[str, Any]]] = {
+    "batch": ("binary", ODDS_RATIO, {"mode": "batch"}),
+    "batch, with pilot data": ("binary", ODDS_RATIO, {"mode": "batch"}),
+    "no refit": ("binary", ODDS_RATIO, {"model": {"kind": "fixed", "refit": False}}),
+    "TMLE": ("binary", ODDS_RATIO, {"estimator": "tmle"}),
+    "Bernoulli draws": ("binary", ODDS_RATIO, {"policy": {"draw": "bernoulli"}}),
+    "monotone, 2 knots, degree 2": (
+        "binary",
+        ODDS_RATIO,
+        {"policy": {"monotone": True, "knots": 2, "degree": 2}},
+    ),
+    "pointwise": ("binary", ODDS_RATIO, {"policy": {"kind": "pointwise"}}),
+    "own uncertainty": ("continuous", _MEAN, {"pool": {"uncertainty": "noise"}}),
+    "mix 0.3": ("binary", ODDS_RATIO, {"policy": {"mix": 0.3}}),
+    "mix tuned, with pilot data": ("binary", ODDS_RATIO, {"policy": {"mix": "tuned"}}),
+    "no prediction, burn-in": ("binary", ODDS_RATIO, _LEARNED),
+    "no prediction, with pilot data": ("binary", ODDS_RATIO, _LEARNED),
+    "density ratio, with pilot data": ("binary", ODDS_RATIO, {"pilot": {"density_ratio": True}}),
+    "growing pool": ("binary", ODDS_RATIO, {}),
+    "analysis only": ("binary", ODDS_RATIO, {}),
+}
+
+
+def build_study(title: str, quality: str) -> tuple[Study, pd.DataFrame]:
+    label, estimand, changes = (ESTIMANDS | MODES)[title]
+    pool, pilot = generated_pool(700 if title == "u_statistic" else 2000, 1), generated_pool(200, 2)
+    for frame in (pool, pilot):
+        frame["score"] = frame[f"continuous_{quality}"]
+    if changes is _LEARNED:
+        changes = changes | {"model": {}}
+        for frame in (pool, pilot):
+            frame["score"] = frame["score"].round(0)  # few distinct values keep the kernel quick
+    design = design_on(label, estimand, quality, **changes)
+    return study_of(design, pool, pilot if "pilot" in title else None), pool
+
+
+def _growing(study: Study, pool: pd.DataFrame, method: str, seed: int) -> list[dict[str, Any]]:
+    """Four lots, in order of x, so that the early rows are unlike the late ones."""
+    design = design_for(study.design, Trial(method, 400, seed))
+    growing = design.pool.model_copy(update={"expected_rows": len(pool)})
+    design = design.model_copy(update={"pool": growing, "batch_size": 100})
+    machine, ordered = Machine(MemoryStore()), pool.sort_values("x")
+    labels = dict(zip(pool["id"], pool["binary"], strict=True))
+    starting.start(machine, design, starting.prepare(design, None))
+    for start in range(0, len(pool), 500):
+        arrivals.take_rows(machine, ordered.iloc[start : start + 500])
+        while event := drawing.draw_next_round(machine):
+            intake.give_labels(machine, event.data["ids"], [labels[i] for i in event.data["ids"]])
+            decisions.close_due_round(machine)
+    analysis.analyse(machine)
+    assert machine.state.result is not None
+    return [vars(machine.state.result.intervals[0]) | {"target": 1}]
+
+
+def _on_arrays(study: Study, pool: pd.DataFrame, method: Any, seed: int) -> list[dict[str, Any]]:
+    estimand, predictions = OddsRatio(pool["group"]), pool[study.design.pool.prediction]
+    probabilities = choose_probabilities(estimand, predictions, 400, kind=method)
+    labels = pool["binary"].where(draw(probabilities, seed))
+    return [vars(analyze(estimand, predictions, labels, probabilities, alpha=0.1)) | {"target": 1}]
+
+
+def _trials(title: str, study: Study, pool: pd.DataFrame, method: str, count: int) -> pd.DataFrame:
+    if own := {"growing pool": _growing, "analysis only": _on_arrays}.get(title):
+        return over_seeds(partial(own, study, pool, method), count)
+    return records(study, count, method)
+
+
+def _all_covered(trials: pd.DataFrame, truths: list[Truth]) -> float:
+    values = trials["target"].map(lambda target: truths[target - 1].natural)
+    hits = values.between(trials["simultaneous_pool_lower"], trials["simultaneous_pool_upper"])
+    return float(hits.groupby(trials["seed"]).all().mean())
+
+
+def estimands(settings: Settings) -> Lines:
+    columns = ("bias ÷ s.e.", "coverage", "ESS", "uniform")
+    yield header(
+        "",
+        *(f"good: {c}" if c == columns[0] else c for c in columns),
+        *(f"miscalibrated: {c}" if c == columns[0] else c for c in columns),
+    )
+    for title in ESTIMANDS | MODES:
+        cells = []
+        for quality in ("good", "bad"):
+            study, pool = build_study(title, quality)
+            truths, count = study.truths(), settings.trials(1000)
+            own, uniform = (
+                _trials(title, study, pool, m, count) for m in (study.design.policy.kind, "uniform")
+            )
+            found, rival = (figures(t[t["target"] == 1], truths[0]) for t in (own, uniform))
+            coverage = _all_covered(own, truths) if len(truths) > 1 else found["coverage"]
+            error = found["bias_se"] * np.sqrt(count)
+            cells += [f"{found['bias'] / error:+.2f}", f"{coverage:.3f}"]
+            cells += [f"{found['ess']:,.0f}", f"{rival['ess']:,.0f}"]
+        yield row(title, *cells)

@@ -1,0 +1,49 @@
+import pytest
+
+from opal_lib import Campaign, OpalError
+from opal_lib.campaign.audit import audit
+from opal_lib.store.base import open_store
+from tests.helpers import POOL, design, finish, machine_at, write_campaign
+
+
+def test_the_budget_is_paced_over_files_as_they_come(store, tmp_path):
+    folder = open_store(f"{store}-pool")
+    folder.prepare("")
+    settings = design(batch_size=15, pool={"path": f"{folder.location}/", "expected_rows": 400})
+    campaign = Campaign.from_file(write_campaign(tmp_path, settings), store=store)
+    assert campaign.next_round() is None
+    assert campaign.status()["waiting_for"] == "rows"
+    folder.write("broken.csv", b"no,such\ncolumns,here\n")
+    spent = []
+    for start in range(0, 400, 100):
+        folder.write(
+            f"{start}.csv", POOL[max(start - 5, 0) : start + 100].to_csv(index=False).encode()
+        )
+        spent.append(finish(campaign).status()["labels_requested"])
+    assert spent[-1] == 90
+    assert all(0 <= 22.5 * (lot + 1) - count <= 20 for lot, count in enumerate(spent))
+    rows, status = campaign.table(), campaign.status()
+    assert (len(rows), status["state"]) == (400, "complete")
+    assert rows["probability"].min() > 0
+    assert any("broken.csv has no column" in warning for warning in status["warnings"])
+    assert list(audit(machine_at(store)))
+
+
+def test_declaring_the_pool_complete_frees_the_budget():
+    campaign = Campaign.start(design(pool={"expected_rows": 1000}), POOL)
+    assert finish(campaign).status()["labels_requested"] == 30
+    campaign.complete_pool()
+    assert finish(campaign).status()["labels_requested"] == 90
+    with pytest.raises(OpalError, match="takes no more rows"):
+        campaign.add_rows(POOL)
+
+
+def test_rows_that_would_break_the_estimand_are_refused():
+    estimand = {"kind": "ols", "covariates": ["x"], "coefficient": "x"}
+    campaign = Campaign.start(
+        design("continuous", estimand, pool={"expected_rows": 400}), POOL[:200]
+    )
+    with pytest.raises(OpalError, match="'x' is missing"):
+        campaign.add_rows(POOL[200:].assign(x=None))
+    campaign.add_rows(POOL[200:])
+    assert finish(campaign, "continuous").status()["state"] == "complete"

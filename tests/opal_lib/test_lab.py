@@ -1,0 +1,202 @@
+import csv
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from opal_lib import Campaign, OpalError
+from opal_lib.campaign.audit import audit
+from tests.helpers import (
+    POOL,
+    answers,
+    deliver,
+    design,
+    finish,
+    machine_at,
+    receipts,
+    result_file,
+    run,
+)
+
+IDS = [f"c{k}" for k in range(10)]
+
+
+def small(ids=IDS, **label):
+    """Every row is requested at once."""
+    settings = {
+        "budget": len(ids),
+        "batch_size": len(ids),
+        "pool": {"send": ["note"]},
+        "label": {"column": "y", "type": "binary"} | label,
+        "estimand": {"kind": "mean"},
+    }
+    campaign = Campaign.start(settings, pd.DataFrame({"id": ids, "note": "=1+1"}), store="store")
+    campaign.next_round()
+    return campaign
+
+
+def send(campaign, cells, name="results.csv"):
+    cells = cells if isinstance(cells, dict) else dict(zip(IDS, cells, strict=False))
+    deliver(
+        "store",
+        name,
+        pd.DataFrame({"id": list(cells), "y": list(cells.values())}).to_csv(index=False),
+    )
+    campaign.next_round()
+    return machine_at("store").state.results
+
+
+def test_the_usual_words_for_binary_results():
+    words = ["1", "0.0", "TRUE", "false", "Yes", "no", "Active", "INACTIVE", "positive", "Negative"]
+    results = send(small(), words)
+    assert list(map(results.labels.get, IDS)) == [1, 0] * 5
+
+
+def test_every_row_is_accepted_or_has_its_reason_in_the_receipt():
+    campaign = small(positive=["hit"])
+    cells = dict(
+        zip(IDS, ["hit", "ND", "n/a", "failed", "Inconclusive", "", "maybe", "2"], strict=False)
+    )
+    results = send(campaign, cells | {"stranger": "1"})
+    assert results.labels == {"c0": 1}
+    statuses = ["accepted", *["failed"] * 4, "outstanding", "held", "held", "not requested"]
+    assert receipts("store")["status"].tolist() == statuses
+    assert (receipts("store")["reason"][1:] != "").all()
+    status = campaign.status()
+    assert (status["outstanding"], status["labels_failed"], len(status["held"])) == (5, 4, 2)
+
+
+def test_a_threshold_takes_the_censored_values_that_decide_it():
+    results = send(
+        small(threshold=10, positive_when="<"), ["3.2", "10", ">10", "<0.05", ">5", "<=10", "1,234"]
+    )
+    assert results.labels == {"c0": 1, "c1": 0, "c2": 0, "c3": 1}
+    assert [held.id for held in results.held] == ["c4", "c5", "c6"]
+
+
+def test_a_censored_continuous_value_is_held_until_a_rule_is_chosen():
+    assert send(small(type="continuous"), ["2.5", "<0.5", ">10"]).labels == {"c0": 2.5}
+    small(type="continuous", censored="half")
+    machine = machine_at("store")
+    assert machine.state.results.labels == {"c0": 2.5, "c1": 0.25, "c2": 10}
+    assert not machine.state.results.held
+    assert list(audit(machine))
+
+
+def test_a_resend_changes_nothing_and_a_different_value_waits_for_a_person():
+    campaign = small()
+    send(campaign, [1, 0] * 5)
+    before = campaign.interval()
+    send(campaign, [1, 0] * 5, "again.csv")
+    assert set(receipts("store")["status"][10:]) == {"duplicate"}
+    assert send(campaign, [0, 0] + [1, 0] * 4).conflicts == {"c0"}  # overwritten, and complete
+    assert campaign.interval() == before
+    draws = machine_at("store").state.rounds[0].drawn
+    campaign.resolve("c0", "inactive", "the plate was misread")
+    assert campaign.interval().estimate == pytest.approx(0.4)
+    machine = machine_at("store")
+    assert machine.state.rounds[0].drawn == draws
+    assert machine.ledger.events[-2].data["reason"] == "the plate was misread"
+    assert not campaign.status()["held"]
+    assert list(audit(machine))
+
+
+def test_replicates_are_averaged_by_option_but_a_resent_file_is_not():
+    campaign = small(type="continuous", replicates="mean")
+    for name in ("a.csv", "copy of a.csv"):
+        deliver("store", name, "id,y\nc0,1\nc0,1\nc0,4\n")
+    assert send(campaign, {"c0": 6}, "d.csv").labels == {"c0": 3}
+
+
+def test_ids_that_a_spreadsheet_altered_match_only_when_unambiguous():
+    results = send(small(["007", "08", "008", "1E5", "x"]), {"7.0": 1, "8": 1, "100000": 0})
+    assert results.labels == {"007": 1, "1E5": 0}
+    reasons = receipts("store")["reason"]
+    assert "matched to 007" in reasons[0]
+    assert "ambiguous" in reasons[1]
+
+
+def test_text_is_never_a_formula_and_such_ids_still_match():
+    ids = ["=cmd|x", "+1+1", "-A1", "@SUM(1)"]
+    campaign = small(ids)
+    request = Path("store/requests/round-001.csv").read_text()
+    deliver("store", "filled.csv", request.replace(",\n", ",1\n") + "=evil,x,=2+2\n")
+    campaign.next_round()
+    assert set(machine_at("store").state.results.labels) == set(ids)
+    for path in [*Path("store/requests").iterdir(), *Path("store/receipts").iterdir()]:
+        cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
+        assert not [cell for cell in cells if cell.startswith(tuple("=+-@"))]
+
+
+def test_a_bad_row_or_file_does_not_block_the_others():
+    campaign = small()
+    for name in ("~$results.xlsx", ".DS_Store", "results.csv.part"):
+        deliver("store", name, "id,y\nc9,1\n")
+    deliver("store", "a.pdf", b"%PDF-1.4")
+    deliver("store", "b.csv", 'id,y\nc0,1\n"c1,0\nc2,1,9\nc3,0\n')
+    deliver("store", "c.csv", "name,value\nc4,1\n")
+    campaign.next_round()
+    results = machine_at("store").state.results
+    assert results.labels == {"c0": 1, "c3": 0}
+    assert len(results.held) == 4
+    assert len(list(Path("store/receipts").iterdir())) == 3
+
+
+def test_a_file_that_is_still_being_copied_is_left_alone():
+    campaign = small(type="continuous")
+    with open("store/inbox/slow.csv", "w") as file:
+        file.write("id,y\nc0,1")
+        file.flush()
+        campaign.next_round()
+        assert campaign.status()["labels_received"] == 0
+        file.write("2.5\n")
+    campaign.next_round()
+    assert machine_at("store").state.results.labels == {"c0": 12.5}
+
+
+def test_a_label_sent_before_it_was_requested_never_counts():
+    campaign = Campaign.start(design(), POOL, store="store")
+    first = campaign.next_round()
+    deliver("store", "all.csv", result_file(answers(POOL["id"])))
+    assert len(campaign.next_round()) == 30
+    assert set(machine_at("store").state.results.labels) == set(first["id"])
+
+
+def test_a_round_closes_with_labels_missing_and_late_ones_are_folded_in():
+    campaign = Campaign.start(design(budget=60, batch_size=60), POOL)
+    ids = campaign.next_round()["id"]
+    campaign.add_labels(answers(ids[:50]))
+    with pytest.raises(OpalError, match="No round has closed"):
+        campaign.interval()
+    campaign.close_round("the lab lost a plate")
+    partial, status = campaign.interval(), campaign.status()
+    assert (status["state"], status["labels_missing"], partial.labels) == ("complete", 10, 50)
+    assert "10 of 60 requested labels" in partial.warnings[-1]
+    assert partial.worst_case[0] < partial.estimate < partial.worst_case[1]
+    campaign.add_labels(answers(ids[50:]))
+    assert campaign.interval() == run(design(budget=60, batch_size=60)).interval()
+
+
+def test_a_deadline_closes_a_round_even_with_nothing_back():
+    campaign = Campaign.start(design(lab={"deadline_days": 1}), POOL, store="store")
+    first = campaign.next_round()
+    assert campaign.next_round().equals(first)
+    time.sleep(0.01)
+    campaign = Campaign.start(design(lab={"deadline_days": 1e-8}), POOL, store="store")
+    assert campaign.next_round() is None
+    assert {round_.closed.data["cause"] for round_ in machine_at("store").state.rounds} == {
+        "deadline"
+    }
+    assert "There is no interval" in campaign.status()["warnings"][0]
+
+
+def test_with_rounds_in_flight_the_draws_do_not_depend_on_which_is_back_first():
+    settings = design(budget=120, lab={"rounds_in_flight": 2})
+    campaign = Campaign.start(settings, POOL, store="store")
+    assert len(campaign.next_round()) == 60
+    for number in (2, 1):
+        campaign.add_labels(answers(machine_at("store").state.rounds[number - 1].ids))
+        assert campaign.status()["round"] == 2
+        campaign.next_round()
+    assert finish(campaign).interval() == run(settings).interval()

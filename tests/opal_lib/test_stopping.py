@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from benchmarks.pools import generated_pool
+from opal_lib import Campaign, OpalError
+from opal_lib.inference.critical import anytime_tail, student
+from tests.helpers import POOL, answers, design, finish, machine_at, run
+
+
+def test_the_boundary_holds_a_random_walk_at_every_look():
+    walks = np.random.default_rng(0).normal(size=(20_000, 200)).cumsum(axis=1)
+    looks = np.arange(1, 201)
+    boundary = [student(anytime_tail(0.1, look / 50), np.inf) for look in looks]
+    assert 0.05 < (np.abs(walks) / np.sqrt(looks) > boundary).any(axis=1).mean() <= 0.1
+
+
+@pytest.mark.parametrize("rule", [{"exclude": 0.1}, {"width": 0.25}])
+def test_a_rule_stops_on_the_anytime_interval(rule):
+    campaign = run(
+        design(estimand={"kind": "mean"}, budget=900, batch_size=100, stop=rule),
+        generated_pool(2000, 1),
+    )
+    status, interval = campaign.status(), campaign.interval()
+    assert status["state"] == "complete"
+    assert status["labels_requested"] < 900
+    assert "anytime-valid" in status["stopped"]
+    assert 0.1 < interval.anytime_lower < interval.lower < interval.upper < interval.anytime_upper
+
+
+def test_no_rule_acts_on_too_few_events():
+    settings = design(estimand={"kind": "mean"}, stop={"exclude": 0.9})
+    assert run(settings, POOL.assign(binary=0)).status()["stopped"] is None
+
+
+def test_a_stop_by_command_awaits_the_open_round():
+    campaign = Campaign.start(design(), POOL)
+    request = campaign.next_round()
+    campaign.stop("the project was dropped")
+    assert campaign.status()["state"] == "waiting"
+    campaign.add_labels(answers(request["id"]))
+    assert campaign.next_round() is None
+    assert (campaign.status()["state"], campaign.interval().labels) == ("complete", 30)
+
+
+@pytest.mark.parametrize("budget", [45, 200, 250])
+def test_the_budget_can_change_while_rows_remain(budget):
+    campaign = Campaign.start(design(), POOL, store="store")
+    campaign.next_round()
+    with pytest.raises(OpalError, match="must be from 31 to"):
+        campaign.set_budget(400, "too many")
+    campaign.set_budget(budget, "new funding")
+    assert finish(campaign).status()["labels_requested"] == budget
+    assert campaign.table()["probability"].min() > 0
+    assert "budget_changed" in [event.type for event in machine_at("store").ledger.events]
+    with pytest.raises(OpalError, match="drawn its last round"):
+        campaign.set_budget(budget + 1, "too late")

@@ -1,0 +1,145 @@
+import gzip
+import io
+import tracemalloc
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from opal_lib import Campaign, OpalError
+from opal_lib.lab.files import receipt_key
+from opal_lib.tables.reader import read_table
+from opal_lib.tables.table import RESULT_LIMITS, Limits, UnreadableTable, Wanted
+from tests.helpers import deliver, design, machine_at, write_campaign
+
+CLEAN = pd.DataFrame(
+    {
+        "id": ["007", "1E5", "NA", "café", *(f"c{k}" for k in range(8))],
+        "dose": [k + 0.25 for k in range(12)],
+    }
+)
+CLEAN["level"] = [1.5 * k - 4 for k in range(12)]
+WANTED = Wanted(["id", "level"])
+
+
+def binary(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+def csv(frame=CLEAN, **options):
+    return frame.to_csv(index=False, **options)
+
+
+SAVED = {
+    "tsv": csv(sep="\t").encode(),
+    "bom": csv().encode("utf-8-sig"),
+    "utf-16": csv(sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "windows-1252": csv().encode("cp1252"),
+    "old mac": csv(lineterminator="\r").encode(),
+    "decimal commas": csv(sep=";", decimal=",").encode(),
+    "titles": f"Assay report\nRun 4,,\n\n{csv()}\n,,\n".encode(),
+    "headers": csv(
+        CLEAN.assign(note="x").rename(columns={"id": " ID ", "level": "Level"})
+    ).encode(),
+    "gzip": gzip.compress(csv().encode()),
+    "json lines": CLEAN.to_json(orient="records", lines=True).encode(),
+    "parquet": binary(CLEAN.to_parquet),
+    "xlsx": binary(lambda file: CLEAN.to_excel(file, index=False, startrow=2)),
+}
+SETTINGS = design(
+    "level",
+    {"kind": "mean"},
+    budget=12,
+    batch_size=12,
+    model={},
+    pool={"prediction": None, "features": ["dose"]},
+)
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_file_as_people_save_it_reads_as_a_clean_one(form, tmp_path):
+    path = write_campaign(tmp_path, SETTINGS)
+    (tmp_path / "pool.csv").write_bytes(SAVED[form])
+    campaign = Campaign.from_file(path, store="store")
+    campaign.next_round()
+    deliver("store", "results", SAVED[form])
+    assert campaign.next_round() is None
+    machine = machine_at("store")
+    assert machine.state.results.labels == dict(zip(CLEAN["id"], CLEAN["level"], strict=True))
+    assert dict(machine.pool.frame.to_numpy()) == dict(zip(CLEAN["id"], CLEAN["dose"], strict=True))
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_pilot_data_reads_the_same_way(form, tmp_path):
+    path = write_campaign(
+        tmp_path, SETTINGS | {"pilot": {"path": "pilot"}}, CLEAN.assign(id="p" + CLEAN["id"])
+    )
+    (tmp_path / "pilot").write_bytes(SAVED[form])
+    Campaign.from_file(path, store="store")
+    assert sorted(machine_at("store").pool.pilot_labels) == CLEAN["level"].tolist()
+
+
+def test_an_ambiguous_number_in_a_pool_is_refused_by_cause(tmp_path):
+    path = write_campaign(tmp_path, SETTINGS, CLEAN.assign(dose=["1,234", *range(20, 31)]))
+    with pytest.raises(OpalError, match="1,234 is ambiguous"):
+        Campaign.from_file(path)
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from(list(SAVED.values())),
+    st.integers(0, 10**6),
+    st.binary(max_size=12),
+    st.integers(0, 40),
+)
+def test_a_damaged_file_is_read_or_refused_clearly(data, place, inserted, removed):
+    place %= len(data)
+    try:
+        table = read_table(
+            data[:place] + inserted + data[place + removed :], "f", WANTED, RESULT_LIMITS
+        )
+        assert len(table.column("id")) == len(table.column("level")) == len(table.lines)
+    except UnreadableTable as error:
+        assert len(str(error)) > 10
+
+
+@settings(max_examples=300)
+@given(st.text(alphabet='id,level;"\t\n\r{}:01 ', max_size=80))
+def test_no_text_crashes_the_reader(text):
+    try:
+        table = read_table(f"id,level\n{text}".encode(), "f", WANTED, RESULT_LIMITS)
+        assert len(table.lines) + len(table.bad_rows) <= len(text.splitlines())
+    except UnreadableTable as error:
+        assert "damaged" not in str(error)
+
+
+def test_a_compression_bomb_is_refused_in_bounded_memory():
+    bomb = gzip.compress(bytes(10**7)) * 30
+    tracemalloc.start()
+    with pytest.raises(UnreadableTable, match="unpacks to more than the limit of 200 MB"):
+        read_table(bomb, "f", WANTED, RESULT_LIMITS)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50 * 10**6
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"),
+    [(Limits(10, 10**6, 100), "over the limit"), (Limits(10**6, 10**6, 5), "5 rows")],
+)
+@pytest.mark.parametrize("form", ["tsv", "parquet", "xlsx"])
+def test_limits_on_size_and_rows(form, limits, cause):
+    with pytest.raises(UnreadableTable, match=cause):
+        read_table(SAVED[form], "f", WANTED, limits)
+
+
+@given(st.text())
+def test_no_inbox_name_steers_a_receipt_elsewhere(name):
+    folder, _, file = receipt_key(f"inbox/../{name}", 1).partition("/")
+    assert folder == "receipts"
+    assert not file.startswith(".")
+    assert not {"/", "\\", "\0"} & set(file)
+    assert len(file.encode()) < 255

@@ -1,0 +1,71 @@
+"""Drive the command and the servers from outside, as a user would."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+
+OPAL = [sys.executable, "-P", "-m", "opal_cli"]
+
+
+def opal(*arguments, code=0):
+    done = subprocess.run(
+        [*OPAL, *map(str, arguments)], capture_output=True, text=True, timeout=400
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+@contextmanager
+def background(*command, log="background.log"):
+    with open(log, "ab") as file:
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=file, stderr=file, start_new_session=True
+        )
+    try:
+        yield process
+    except BaseException:
+        print(Path(log).read_text()[-6000:])
+        raise
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def eventually(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.3)
+    return found
+
+
+class PrefectApi:
+    def __init__(self, url):
+        self.http = httpx.Client(base_url=url, timeout=60)
+
+    def post(self, path, body=None):
+        return self.http.post(path, json=body or {}).raise_for_status().json()
+
+    def runs(self, name):
+        """A campaign's flow runs, oldest first."""
+        query = {"flow_runs": {"name": {"any_": [name]}}, "sort": "EXPECTED_START_TIME_ASC"}
+        return self.post("/flow_runs/filter", query)
+
+    def state(self, name):
+        return next((run["state_name"] for run in reversed(self.runs(name))), None)
+
+    def history(self, run):
+        states = self.http.get("/flow_run_states/", params={"flow_run_id": run["id"]}).json()
+        return [state["name"] for state in states]
+
+    def events(self, uid):
+        query = {"filter": {"resource": {"id": [f"opal.campaign.{uid}"]}}}
+        return [event["event"] for event in self.post("/events/filter", query)["events"]]
