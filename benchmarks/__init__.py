@@ -1,1 +1,1 @@
-"""Long Monte Carlo runs, and timings. `make bench` runs them; docs/benchmarks.md has the figures."""
+"""Long Monte Carlo runs, and timings, for `make bench`. The figures are in docs/benchmarks.md."""

@@ -7,7 +7,7 @@ from benchmarks.common import Lines, Settings, covered, header, over_seeds, row,
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from opal_lib.simulation.trials import Trial, run_trials
 
-_ROUNDS = {"batch_size": 100}
+_ROUNDS: dict[str, Any] = {"batch_size": 100}
 # title: (design, share of assays that fail)
 _CASES: dict[str, tuple[dict[str, Any], float]] = {
     "odds ratio": (design_on("binary", ODDS_RATIO, **_ROUNDS), 0.0),

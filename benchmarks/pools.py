@@ -60,7 +60,7 @@ def design_on(label: str, estimand: Any, quality: str = "good", **changes: Any) 
     }
 
 
-ODDS_RATIO = {"kind": "odds_ratio", "group": "group", "compare": [1, 0]}
+ODDS_RATIO: dict[str, Any] = {"kind": "odds_ratio", "group": "group", "compare": [1, 0]}
 
 
 def relative_gap(means: Floats) -> float:

@@ -89,8 +89,8 @@ def say_what_is_awaited(machine: Machine) -> None:
     for round_ in state.open_rounds:
         missing = state.outstanding(round_)
         say(
-            f"Round {round_.number} waits for {len(missing):,} of {counted(len(round_.ids), 'label')}, "
-            f"since {_since(round_.drawn.time)}."
+            f"Round {round_.number} waits for {len(missing):,} of "
+            f"{counted(len(round_.ids), 'label')}, since {_since(round_.drawn.time)}."
         )
         if 0 < len(missing) <= _MOST_LISTED:
             say(f"  Outstanding:     {', '.join(sorted(missing))}")

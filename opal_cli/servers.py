@@ -105,16 +105,16 @@ def prefect_server(port: int = 0, meanwhile: Callable[[], object] = lambda: None
     os.environ["PREFECT_SERVER_UI_STATIC_DIRECTORY"] = str(home / "prefect" / "ui")
     command = [sys.executable, "-P", "-m", "prefect", "server", "start", "--host", "127.0.0.1"]
     # Two servers must not make or migrate the database at once.
-    with FileLock(home / "prefect.lock") as lock:
-        with guarded([*command, "--port", str(port)], home / "prefect.log") as wait_for:
-            meanwhile()
-            wait_for(f"{url}/health")
-            lock.release()
-            try:
-                yield prefect_ui(url)
-            finally:
-                _hand_over_last_events()
-                del os.environ["PREFECT_API_URL"]
+    lock, log = FileLock(home / "prefect.lock"), home / "prefect.log"
+    with lock, guarded([*command, "--port", str(port)], log) as wait_for:
+        meanwhile()
+        wait_for(f"{url}/health")
+        lock.release()
+        try:
+            yield prefect_ui(url)
+        finally:
+            _hand_over_last_events()
+            del os.environ["PREFECT_API_URL"]
 
 
 def prefect_ui(api_url: str) -> str:

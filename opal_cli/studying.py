@@ -157,7 +157,7 @@ def _write_simulation(found: "Simulation", out: Path, alpha: float) -> None:
             ),
         )
     say(
-        f"\n{100 * (1 - alpha):g}% intervals for the pool's value, ± one Monte Carlo standard error. "
-        "A ratio's width and bias are on the log scale."
+        f"\n{100 * (1 - alpha):g}% intervals for the pool's value, ± one Monte Carlo standard "
+        "error. A ratio's width and bias are on the log scale."
     )
     say(f"Wrote trials.csv, summary.csv and summary.png in {out}/")

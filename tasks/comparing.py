@@ -3,6 +3,7 @@
 import json
 import math
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -62,8 +63,9 @@ def _compare(machine: Machine) -> str:
         _same("the campaign's parameter", runs[0].data.params, projection.campaign_params(state))
     _compare_metrics(client, runs[0], events, through)
     for round_ in (r for r in state.rounds if r.drawn.sequence <= through):
-        if (run := runs.get(round_.number)) is None:
+        if round_.number not in runs:
             raise Difference(f"MLflow has no run for round {round_.number}.")
+        run = runs[round_.number]
         _compare_round(client, run, round_.drawn)
         own = [event for event in events if event.data.get("round") == round_.number]
         _compare_metrics(client, run, own, through)
@@ -71,7 +73,7 @@ def _compare(machine: Machine) -> str:
     return f"MLflow: parameters, metrics, policies and hashes agree with the ledger.{behind}"
 
 
-def _same(what: str, found: dict[str, object], expected: dict[str, object]) -> None:
+def _same(what: str, found: Mapping[str, object], expected: Mapping[str, object]) -> None:
     for key, value in expected.items():
         if found.get(key) != value:
             raise Difference(
@@ -81,8 +83,8 @@ def _same(what: str, found: dict[str, object], expected: dict[str, object]) -> N
 
 def _compare_round(client: "MlflowClient", run: "Run", drawn: Event) -> None:
     name = f"round {drawn.data['round']}'s"
-    _same(f"{name} parameter", run.data.params, dict(projection.round_params(drawn)))
-    _same(f"{name} tag", run.data.tags, dict(projection.round_tags(drawn)))
+    _same(f"{name} parameter", run.data.params, projection.round_params(drawn))
+    _same(f"{name} tag", run.data.tags, projection.round_tags(drawn))
     with tempfile.TemporaryDirectory() as folder:
         policy = Path(client.download_artifacts(run.info.run_id, "policy.json", folder)).read_text()
     _same(f"{name} policy field", json.loads(policy), projection.policy_document(drawn))

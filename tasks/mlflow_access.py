@@ -70,7 +70,8 @@ def _lock_of(file: Path) -> Path:
 
 def find_runs(client: "MlflowClient", experiment: str, campaign: str) -> list["Run"]:
     """In a fixed order. `campaign` is hexadecimal, so it is safe in a query."""
-    found, token = [], None
+    found: list[Run] = []
+    token = None
     while True:
         page = client.search_runs(
             [experiment], f"tags.`opal.campaign` = '{campaign}'", page_token=token

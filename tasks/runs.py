@@ -76,7 +76,7 @@ def living_runs(client: SyncPrefectClient, machine: Machine, patience: float) ->
 
 @contextmanager
 def enlisted(machine: Machine) -> Iterator[list[FlowRun]]:
-    """Tag this run so that intake finds it, and beat while it lives. Gives the campaign's others."""
+    """Tag this run so that intake finds it, and beat while it lives. Gives the other runs."""
     context = FlowRunContext.get()
     assert context is not None
     assert context.flow_run is not None

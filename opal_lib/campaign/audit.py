@@ -42,7 +42,8 @@ def audit(machine: Machine) -> Iterator[str]:
             if check := _CHECKS.get(event.type):
                 check(past, event)
             past.fold(event.sequence)
-    yield f"Labels: {len(state.results.labels):,} follow from {len(state.inbox):,} inbox files and the ledger."
+    labels, files = len(state.results.labels), len(state.inbox)
+    yield f"Labels: {labels:,} follow from the ledger and {files:,} inbox files."
     _check_requests(past)
     yield f"Draws: the λ, probabilities, draws and requests of {len(state.rounds)} rounds repeat."
     yield f"Intervals: all {sum(event.type == 'analysed' for event in events)} repeat."

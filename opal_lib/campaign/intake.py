@@ -87,12 +87,14 @@ class _Batch:
         return len(self._readings) >= _FILES_PER_EVENT or self._bytes >= _BYTES_PER_EVENT
 
     def read(self, entry: Entry) -> str | None:
+        """Returns why the file must wait for the next pass, if it must."""
         store, key = self._machine.store, entry.key
         try:
             RESULT_LIMITS.check_size(entry.size)
             data = store.read_whole(entry)
         except UnreadableTable as error:
-            return self._add(entry.version, None, refused_file(key, f"The file {error}"))
+            self._add(entry.version, None, refused_file(key, f"The file {error}"))
+            return None
         except StoreError as error:
             return str(error)
         if data is None:
@@ -103,9 +105,9 @@ class _Batch:
         earlier = self._state.inbox.get(key)
         if earlier and earlier["copy"] == copy:
             self._readings.append(earlier | {"version": entry.version, "delivery": None})
-            return None
-        delivery = judge_file(self._judge, self._state.design, key, data)
-        return self._add(entry.version, copy, delivery)
+        else:
+            self._add(entry.version, copy, judge_file(self._judge, self._state.design, key, data))
+        return None
 
     def reread(self, key: str) -> None:
         state, earlier = self._state, self._state.inbox[key]

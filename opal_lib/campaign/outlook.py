@@ -37,9 +37,9 @@ class Outlook:
     ) -> tuple[Policy, Floats, Floats]:
         """The policy for the rows `ahead`, with their scores and probabilities."""
         settings, targets = self.design.policy, self.pool.targets
-        if settings.kind in ("uniform", "classical"):
-            doubt = weights = scores = np.ones(len(self.forecast))
-        else:
+        flat: Floats = np.ones(len(self.forecast))
+        doubt = weights = scores = flat
+        if settings.kind not in ("uniform", "classical"):
             doubt = self._doubt(self.predictions, self.variance, self.pool.uncertainty)
             weights = self._weights(doubt, allowance.size / total_budget)
             scores = np.sqrt(weights)
@@ -80,7 +80,7 @@ class Outlook:
         unproven = not len(self.held_out) and self.design.mode == "sequential"
         return cautious(weights, targets.leverage, budget_share) if unproven else weights
 
-    def _known(self, of_pilot: Floats | None, of_pool: Floats) -> Floats:
+    def _known(self, of_pilot: np.ndarray | None, of_pool: np.ndarray) -> np.ndarray:
         """A value for each labelled row; NaN where the pilot data has none."""
         count = len(self.evidence.pilot_rows)
         first = np.full(count, np.nan) if of_pilot is None else of_pilot[self.evidence.pilot_rows]
@@ -107,7 +107,7 @@ class Outlook:
             return 0.5
         groups = self._known(None if pilot is None else pilot.groups, pool.targets.groups)
         groups = groups.astype(int)
-        variance = self.held_out * (1 - self.held_out)
+        variance: Floats = self.held_out * (1 - self.held_out)
         if not self.design.label.binary:
             of_pilot = None if pilot is None else self.forecaster.predict(pilot)[1]
             variance = self._known(of_pilot, self.variance)

@@ -37,7 +37,7 @@ class PoolSettings(Section):
     smiles: str | None = None
     send: Columns = []
     uncertainty: str | None = None
-    expected_rows: Whole | None = Field(None, ge=1)
+    expected_rows: Whole | None = Field(default=None, ge=1)
     decimal: Literal[".", ","] | None = None
 
 
@@ -77,7 +77,7 @@ class LabelSettings(Section):
 class EstimandSettings(Section):
     kind: str
     name: str | None = None
-    weight: float = Field(1.0, gt=0)
+    weight: float = Field(default=1.0, gt=0)
     null: float | None = None
     group: str | None = None
     groups: Columns = []
@@ -87,7 +87,7 @@ class EstimandSettings(Section):
     against: str | None = None
     treatment: str | None = None
     propensity: float | str | None = None
-    q: float | None = Field(None, gt=0, lt=1)
+    q: float | None = Field(default=None, gt=0, lt=1)
     h: str | None = None
     function: str | None = None
     kernel: str | None = None
@@ -113,12 +113,12 @@ class ModelSettings(Section):
     module: str | None = None
     weights: str | None = None
     params: dict[str, Any] = {}
-    epochs: Whole | None = Field(None, ge=1)
-    learning_rate: float | None = Field(None, gt=0)
+    epochs: Whole | None = Field(default=None, ge=1)
+    learning_rate: float | None = Field(default=None, gt=0)
     standardize: bool | None = None
     recalibrate: bool = True
     refit: bool = True
-    folds: Whole = Field(5, ge=2, le=50)
+    folds: Whole = Field(default=5, ge=2, le=50)
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
@@ -140,11 +140,11 @@ class ModelSettings(Section):
 
 class PolicySettings(Section):
     kind: Literal["opal", "pointwise", "active", "uniform", "classical"] = "opal"
-    knots: Whole = Field(5, ge=0, le=30)
-    degree: Whole = Field(3, ge=1, le=5)
+    knots: Whole = Field(default=5, ge=0, le=30)
+    degree: Whole = Field(default=3, ge=1, le=5)
     monotone: bool = False
     mix: Annotated[float, Field(ge=0, le=1)] | Literal["tuned"] | None = None
-    floor: float = Field(0.1, gt=0, lt=1)
+    floor: float = Field(default=0.1, gt=0, lt=1)
     draw: Literal["exact", "bernoulli"] = "exact"
     tune_lambda: bool = True
 
@@ -155,12 +155,12 @@ class PilotSettings(Section):
 
 
 class LabSettings(Section):
-    deadline_days: float | None = Field(None, gt=0, le=36500)
-    rounds_in_flight: Whole = Field(1, ge=1)
+    deadline_days: float | None = Field(default=None, gt=0, le=36500)
+    rounds_in_flight: Whole = Field(default=1, ge=1)
 
 
 class StopSettings(Section):
-    width: float | None = Field(None, gt=0)
+    width: float | None = Field(default=None, gt=0)
     exclude: float | None = None
     about: Literal["population", "pool"] = "population"
 
@@ -168,15 +168,15 @@ class StopSettings(Section):
 class Design(Section):
     """A whole campaign file."""
 
-    name: str = Field("campaign", pattern=r"^\w[\w .-]{0,99}$")
+    name: str = Field(default="campaign", pattern=r"^\w[\w .-]{0,99}$")
     budget: Whole = Field(ge=2)
-    batch_size: Whole | None = Field(None, ge=1)
-    alpha: float = Field(0.05, gt=0, le=0.5)
-    seed: Whole | None = Field(None, ge=0)
+    batch_size: Whole | None = Field(default=None, ge=1)
+    alpha: float = Field(default=0.05, gt=0, le=0.5)
+    seed: Whole | None = Field(default=None, ge=0)
     store: str | None = None
     mode: Literal["sequential", "batch"] = "sequential"
     estimator: Literal["one_step", "tmle"] = "one_step"
-    cost_per_label: float | None = Field(None, gt=0)
+    cost_per_label: float | None = Field(default=None, gt=0)
     pool: PoolSettings = PoolSettings()
     label: LabelSettings
     estimand: Annotated[list[EstimandSettings], BeforeValidator(_as_list), Field(min_length=1)]

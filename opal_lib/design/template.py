@@ -73,6 +73,8 @@ def campaign_template(pool: str, folder: Path, label: str | None) -> str:
     budget = int(np.clip(size // 5, min(size, 20), 500))
     path = location if "://" in location else Path(os.path.relpath(location, folder)).as_posix()
     compare = sorted(typed[pairs[0]].dropna().unique().tolist(), reverse=True) if pairs else [1, 0]
+    compare = [int(v) if isinstance(v, float) and v.is_integer() else v for v in compare]
+    predicted = f"prediction = {_toml(prediction)}" if prediction else '# prediction = "column"'
     return f"""\
 # The pool has {size:,} rows. Check every guess below: the design is fixed once the campaign starts.
 name = {_toml(name_for(pool))}
@@ -89,7 +91,7 @@ id = {_toml(id_column)}
 # What the model may learn from. Nothing here may reveal the label itself.
 features = {_toml(features)}
 # Two-valued columns, left out: {_toml(pairs)}
-{"" if prediction else "# "}prediction = {_toml(prediction or "prediction")}  # an existing model's output
+{predicted}  # an existing model's output
 # smiles = {_toml(smiles or "smiles")}  # adds RDKit descriptors and fingerprints
 send = {_toml(([smiles] if smiles else []) + texts[:3])}  # what the lab sees beside the id
 
@@ -102,5 +104,5 @@ kind = "mean"
 # To compare two groups, replace that line with these. risk_ratio and difference work alike.
 # kind = "{"odds_ratio" if binary else "difference"}"
 # group = {_toml(pairs[0] if pairs else "group")}
-# compare = {_toml([int(v) if isinstance(v, float) and v.is_integer() else v for v in compare])}  # exposed, reference
+# compare = {_toml(compare)}  # exposed, reference
 """

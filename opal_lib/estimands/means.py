@@ -141,7 +141,7 @@ class _Comparison(GroupMeans):
         super().__init__(group, compare)
         if len(self.members) != 2:
             raise OpalError(f"The {self.name} compares two groups, not {len(self.members)}.")
-        if np.array_equal(*self.members):
+        if np.array_equal(self.members[0], self.members[1]):
             raise OpalError(f"The two groups of the {self.name} hold the same rows.")
 
 

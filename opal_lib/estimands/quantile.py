@@ -76,8 +76,8 @@ class Quantile(Estimand):
             end = inverse(level) + past * slope
             return end if end != value else value + shift
 
-        expected = np.searchsorted(_POINTS, (value - sample.predictions) / sample.spread, "right")
-        expected = expected / len(_POINTS)
+        below = np.searchsorted(_POINTS, (value - sample.predictions) / sample.spread, "right")
+        expected = below / len(_POINTS)
         return Linearization(
             value=value,
             residuals=-slope / n * ((sample.labels <= value) - expected[sample.rows]),

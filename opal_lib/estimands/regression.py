@@ -1,6 +1,7 @@
 """One coefficient of a linear, logistic or Poisson regression with an intercept."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from opal_lib.estimands.base import Estimand, Linearization, Sample
 from opal_lib.glm import BINOMIAL, GAUSSIAN, POISSON, Family, fit_glm
 from opal_lib.tables.cells import category
 
-Covariates = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+Covariates: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 # A standardised coefficient beyond this means that the labels are separated.
 _RUNAWAY = 15.0
 

@@ -62,7 +62,7 @@ def infer(
     parts, spreads, added = [], [], []
     for estimand in targets.estimands:
         part = targeted(estimand, sample, groups) if tmle else estimand.linearize(sample)
-        extra = np.zeros(0)
+        extra: Floats = np.zeros(0)
         if outside is not None:
             part, extra, spread = outside_corrected(estimand, part, sample, groups, outside)
         else:

@@ -28,5 +28,5 @@ def response_rates(answered: Bools, probabilities: Floats, groups: Ints, cells: 
 def assumption(missing: int, requested: int) -> str:
     return (
         f"{missing:,} of {requested:,} requested labels failed or are missing. The estimate "
-        "assumes that, within a group, a row's chance of going missing does not depend on its label."
+        "assumes that, within a group, going missing is unrelated to a row's label."
     )

@@ -50,8 +50,8 @@ def outside_corrected(
     own = np.bincount(labelled, sample.errors * inverse, len(sizes)) / sizes
     # Shares come from the forecast variances, so that they do not lean on the errors they weigh.
     doubt = sample.spread**2
-    own_variance = np.bincount(labelled, inverse * (inverse - 1) * doubt[sample.rows], len(sizes))
-    own_variance = own_variance / sizes**2
+    own_total = np.bincount(labelled, inverse * (inverse - 1) * doubt[sample.rows], len(sizes))
+    own_variance = own_total / sizes**2
     typical = np.bincount(groups, doubt) / sizes
     # The pool's own errors do not average to exactly zero, and outside rows cannot see them.
     unseen = typical / sizes

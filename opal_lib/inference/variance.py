@@ -68,10 +68,10 @@ def _guards(part: Linearization, sample: Sample, groups: Ints, terms: Floats) ->
     sizes, labels = np.bincount(groups, minlength=count), np.bincount(labelled, minlength=count)
     seen = np.bincount(labelled, terms, count)
     # The size of the term that a surprise would add, averaged over the rows of the pool.
-    one = np.bincount(
+    sums = np.bincount(
         labelled, inverse**2 * (inverse - 1) * part.surprises[sample.rows] ** 2, count
     )
-    one = one / np.maximum(np.bincount(labelled, inverse, count), 1)
+    one = sums / np.maximum(np.bincount(labelled, inverse, count), 1)
     totals = np.bincount(groups, part.surprises, count)
     # Rows left out must count for something, even if every label was certain to be drawn.
     one = np.where(labels < sizes, np.maximum(one, (totals / np.maximum(sizes, 1)) ** 2), one)

@@ -38,7 +38,7 @@ _EMPTY = Reading(Status.EMPTY)
 
 
 def label_of(readout: float, settings: LabelSettings) -> float:
-    if settings.positive_when is None:
+    if settings.positive_when is None or settings.threshold is None:
         return readout
     return float(_COMPARISONS[settings.positive_when](readout, settings.threshold))
 

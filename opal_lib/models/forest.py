@@ -43,4 +43,4 @@ class Forest(Model):
 
     def predict(self, inputs: Inputs) -> Floats:
         x = self._matrix(inputs)
-        return sum(tree.predict(x).ravel() for tree in self._trees) / _TREES
+        return np.mean([tree.predict(x).ravel() for tree in self._trees], axis=0)

@@ -68,7 +68,7 @@ class Encoder:
         for name in frame.columns:
             if name.startswith(PREFIX) and name != FINGERPRINT:
                 self._columns[name] = _Numeric(frame[name], flag_gaps=False)
-        self._prediction_name = name = design.pool.prediction
+        self._prediction_name = name = design.pool.prediction or ""
         self._prediction = _Numeric(frame[name]) if name else None
         self.prediction_scale = self._prediction.scale if self._prediction else 1.0
         self.prediction_mean = float(frame[name].mean()) if name else 0.5

@@ -1,6 +1,7 @@
 """A pool ready for a campaign: its rows, its estimands, and its rows as model inputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -93,7 +94,7 @@ class Pool:
             return inputs
         values = np.column_stack([inputs.groups, inputs.raw, inputs.scaled, inputs.prediction])
         identity = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-        return Inputs(**vars(inputs) | {"identity": identity})
+        return replace(inputs, identity=identity)
 
     def inputs(self, rows: Ints) -> Inputs:
         if self._all_inputs is not None:

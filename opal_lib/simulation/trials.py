@@ -36,7 +36,8 @@ class Trial:
 def check_method(method: str) -> None:
     if method not in METHODS:
         raise OpalError(
-            f"The method {method!r} is not one of {', '.join(METHODS)}.{suggestion(method, METHODS)}"
+            f"The method {method!r} is not one of {', '.join(METHODS)}."
+            + suggestion(method, METHODS)
         )
 
 

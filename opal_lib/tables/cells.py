@@ -19,7 +19,7 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, float | np.floating):
         if math.isnan(cell):
             return ""
-        return str(int(cell)) if abs(cell) < 1e16 and cell == int(cell) else str(cell)
+        return str(int(cell)) if math.fabs(cell) < 1e16 and cell == int(cell) else str(cell)
     if isinstance(cell, bytes):
         return cell.decode(errors="replace").strip(_INVISIBLE)
     return "" if cell is None or cell is pd.NA or cell is pd.NaT else str(cell)

@@ -43,7 +43,7 @@ def test_monotone_curve_never_falls():
     scores = np.abs(SCORES - np.median(SCORES)) + 0.01  # weights rise and fall along these
     _, probabilities = solved(scores=scores, monotone=True)
     for code in (0, 1):
-        along = probabilities[GROUPS == code][np.argsort(scores[GROUPS == code])]
+        along = probabilities[code == GROUPS][np.argsort(scores[code == GROUPS])]
         assert np.diff(along).min() > -1e-5
 
 

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+# flows/ and tasks/ are imported as opal_flows and opal_tasks, and mypy goes by folder names.
+AS_IMPORTED := .venv/as-imported
+
+.PHONY: install demo test lint bench test-postgres
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "OPAL needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@echo "Installing; this takes a few minutes. The log is .venv/install.log"
+	@$(BIN)/python -m pip install -c constraints.txt -e ".[chem,dask,dev]" > .venv/install.log 2>&1 \
+		|| { tail -n 30 .venv/install.log; exit 1; }
+	@touch $@
+
+demo: install
+	@$(BIN)/opal demo
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p $(AS_IMPORTED)
+	@ln -sfn ../../flows $(AS_IMPORTED)/opal_flows
+	@ln -sfn ../../tasks $(AS_IMPORTED)/opal_tasks
+	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -m deployments.notify
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# make bench STUDIES=folder [SECTIONS="speed scale"] [SHARE=0.1]
+bench: install
+	$(BIN)/python -m benchmarks $(SECTIONS) $(if $(STUDIES),--studies "$(STUDIES)") $(if $(SHARE),--share $(SHARE))
+
+# Needs PostgreSQL's server programs; it starts a database of its own.
+test-postgres: install
+	$(BIN)/python -m tests.on_postgres

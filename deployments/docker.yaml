@@ -1,0 +1,38 @@
+# Both flows, on a Docker work pool called opal-docker:
+#
+#   export OPAL_STORES='s3://bucket/*' OPAL_IMAGE=opal MLFLOW_TRACKING_URI=...
+#   prefect deploy --all --prefect-file deployments/docker.yaml
+#
+# Containers get AWS credentials from the host's role, or from the pool's own env.
+name: opal
+pull: []  # the code is an installed package, and each campaign is in its store
+
+definitions:
+  pool: &pool
+    name: opal-docker
+    job_variables:
+      image: "{{ $OPAL_IMAGE }}"
+      image_pull_policy: IfNotPresent
+      auto_remove: true
+      env:
+        MLFLOW_TRACKING_URI: "{{ $MLFLOW_TRACKING_URI }}"
+
+deployments:
+  - name: docker
+    description: Runs the campaign in one store, and suspends while the lab works.
+    entrypoint: opal_flows.campaign.campaign_flow
+    work_pool: *pool
+
+  - name: docker
+    description: Reads the inboxes, and resumes, starts or revives each campaign's run.
+    entrypoint: opal_flows.intake.intake_flow
+    work_pool: *pool
+    parameters:
+      stores: ["{{ $OPAL_STORES }}"]
+      deployment: opal-campaign/docker
+    schedules:
+      - interval: 300
+    # Passes that were missed while no worker ran are dropped, not all run at once.
+    concurrency_limit:
+      limit: 1
+      collision_strategy: CANCEL_NEW

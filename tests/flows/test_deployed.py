@@ -1,0 +1,123 @@
+"""A real server, a real worker, and S3. The worker has the store and nothing else."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from opal_lib import Campaign
+from opal_lib.store.base import open_store
+from tests.helpers import ROOT, answers, deliver, design, machine_at, result_file, write_campaign
+from tests.servers import OPAL, background, eventually, opal
+
+PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
+
+
+def deploy(prefect, kind, stores):
+    pool = {"name": f"opal-{kind}", "type": kind}
+    if kind == "process":
+        subprocess.run(
+            [*PREFECT, "work-pool", "create", pool["name"], "-t", kind, "--overwrite"], check=True
+        )
+    else:
+        prefect.post("/work_pools/", pool)
+    file = ROOT / "deployments" / f"{kind}.yaml"
+    environment = os.environ | {"OPAL_STORES": stores, "OPAL_IMAGE": "opal"}
+    subprocess.run(
+        [*PREFECT, "deploy", "--all", "--prefect-file", file], env=environment, check=True
+    )
+    return prefect.http.get(f"/deployments/name/opal-intake/{kind}").raise_for_status().json()
+
+
+def worker():
+    quick = ["env", "PREFECT_WORKER_QUERY_SECONDS=1", "PREFECT_WORKER_PREFETCH_SECONDS=1"]
+    return background(*quick, *PREFECT, "worker", "start", "--pool", "opal-process")
+
+
+def answer_round(store, number):
+    ids = machine_at(store).state.rounds[number - 1].ids
+    deliver(store, f"{number}.csv", result_file(answers(ids)))
+
+
+def test_a_deployed_campaign_runs_to_the_end(prefect, bucket):
+    store, settings = f"{bucket}/deployed", design(name="deployed", budget=60)
+    opal("start", write_campaign("laptop", settings), "--store", store)
+    shutil.rmtree("laptop")
+    open_store(f"{bucket}/broken").write("ledger/000001.json", b"damaged")
+    intake = deploy(prefect, "process", f"{bucket}/*")
+    assert intake["schedules"][0]["active"]
+    # Passes are started by hand here, so that each step of the test is known to be one.
+    prefect.http.post(f"/deployments/{intake['id']}/pause_deployment").raise_for_status()
+
+    def intake_pass(**parameters):
+        body = {"parameters": parameters}
+        started = prefect.post(f"/deployments/{intake['id']}/create_flow_run", body)
+        path = f"/flow_runs/{started['id']}"
+        eventually(lambda: prefect.http.get(path).json()["state_name"] == "Failed")
+        message = prefect.http.get(path).json()["state"]["message"]
+        assert f"{bucket}/broken" in message
+        assert store not in message
+
+    def suspensions():
+        history = prefect.history(prefect.runs("deployed")[-1])
+        return history.count("Suspended") if history[-1] == "Suspended" else 0
+
+    with worker() as process:
+        intake_pass()
+        eventually(suspensions)
+        eventually(lambda: not psutil.Process(process.pid).children())
+        first = prefect.runs("deployed")[0]
+        prefect.post(f"/flow_runs/{first['id']}/resume")  # by hand, and too early
+        eventually(lambda: suspensions() == 2)
+        assert len(machine_at(store).state.rounds) == 1
+        answer_round(store, 1)
+        intake_pass()
+        eventually(lambda: suspensions() == 3)
+        assert len(machine_at(store).state.rounds) == 2
+        prefect.post(f"/flow_runs/{first['id']}/resume")
+        eventually(lambda: prefect.state("deployed") == "Running")
+    # The worker and the run were killed together, so the run says Running and nothing runs.
+    assert prefect.state("deployed") == "Running"
+    answer_round(store, 2)
+    with worker():
+        intake_pass(patience=1)
+        eventually(lambda: prefect.state("deployed") == "Completed")
+    assert [run["state_name"] for run in prefect.runs("deployed")] == ["Crashed", "Completed"]
+
+    file = write_campaign(".", settings | {"name": "by hand"})
+    opal("run", file, "--replay")
+    by_hand, deployed = (
+        json.loads(opal("status", where, "--json").stdout) for where in (file, store)
+    )
+    assert deployed["targets"] == by_hand["targets"]
+    assert "agree with the ledger" in opal("audit", store).stdout
+
+
+@pytest.mark.parametrize("kind", ["docker", "kubernetes"])
+def test_the_other_pools_files_deploy(prefect, kind):
+    intake = deploy(prefect, kind, "s3://bucket/*")
+    assert intake["job_variables"]["image"] == "opal"
+    assert intake["parameters"] == {
+        "stores": ["s3://bucket/*"],
+        "deployment": f"opal-campaign/{kind}",
+    }
+
+
+def test_serve_closes_an_overdue_round_and_finishes(prefect):
+    settings = design(name="served", budget=30, store="store", lab={"deadline_days": 1})
+    with background(*OPAL, "serve", write_campaign(".", settings), "--every", "10"):
+        eventually(lambda: prefect.state("served") == "Suspended")
+        deliver(
+            "store", "some.csv", result_file(answers(machine_at("store").state.rounds[0].ids[:25]))
+        )
+        Campaign.from_file(write_campaign(".", settings | {"lab": {"deadline_days": 1e-9}}))
+        eventually(lambda: prefect.state("served") == "Completed")
+        state = machine_at("store").state
+        eventually(lambda: "opal.round.overdue" in prefect.events(state.uid))
+    assert state.result.intervals[0].labels == 25
+    assert "Traceback" not in Path("background.log").read_text()

@@ -1,0 +1,79 @@
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from opal_lib import Campaign
+from opal_lib.campaign.audit import Difference
+from opal_lib.store.bookmarks import RECORDED
+from opal_lib.store.ledger import HEAD_KEY
+from opal_tasks import tracking
+from opal_tasks.comparing import compare_with_mlflow
+from tests.helpers import POOL, answers, design, finish, machine_at
+
+
+@pytest.fixture
+def recorded(mlflow):
+    finish(Campaign.start(design(budget=60), POOL, store="store"))
+    tracking.record(machine_at("store"))
+
+
+def contents(mlflow):
+    experiment = mlflow.get_experiment_by_name("campaign").experiment_id
+    return sorted(
+        (run.info.run_name, run.info.status, key, point.step, point.value)
+        for run in mlflow.search_runs([experiment])
+        for key in run.data.metrics
+        for point in mlflow.get_metric_history(run.info.run_id, key)
+    )
+
+
+def test_catching_up_in_steps_or_rebuilding_gives_one_record(mlflow, monkeypatch):
+    campaign = Campaign.start(design(budget=60), POOL, store="store")
+    campaign.add_labels(answers(campaign.next_round()["id"]))
+    campaign.next_round()
+    with monkeypatch.context() as patch:
+        patch.setattr("mlflow.MlflowClient.set_terminated", None)  # down, half-way through
+        assert "catches up later" in tracking.try_to_record(machine_at("store"))
+    tracking.record(machine_at("store"))
+    finish(campaign)
+    for _ in range(2):
+        tracking.record(machine_at("store"))
+    stepwise = contents(mlflow)
+    assert len(stepwise) == len(set(stepwise))
+    assert ("campaign", "FINISHED", "estimate", 2, campaign.interval().estimate) in stepwise
+    tracking.record(machine_at("store"), afresh=True)
+    assert contents(mlflow) == stepwise
+
+
+@pytest.mark.usefixtures("recorded")
+@pytest.mark.parametrize("table", ["metrics", "latest_metrics"])
+def test_the_audit_catches_an_altered_metric(table):
+    assert "agree" in compare_with_mlflow(machine_at("store"))
+    with sqlite3.connect("mlflow.db") as database:
+        database.execute(
+            f"UPDATE {table} SET value = value + 0.01 WHERE key = 'lower' AND step = 2"
+        )
+    with pytest.raises(Difference, match="the metric lower"):
+        compare_with_mlflow(machine_at("store"))
+
+
+@pytest.mark.usefixtures("recorded")
+def test_the_audit_catches_a_tail_that_was_cut_with_care():
+    max(Path("store/ledger").iterdir()).unlink()
+    Path("store", HEAD_KEY).unlink()
+    with pytest.raises(Difference, match="tail was cut off"):
+        compare_with_mlflow(machine_at("store"))
+
+
+@pytest.mark.usefixtures("recorded")
+def test_a_lost_record_is_named_and_rebuilt(monkeypatch, empty_mlflow_database):
+    machine = machine_at("store")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{Path('new.db').resolve()}")
+    with pytest.raises(Difference, match="opal record"):
+        compare_with_mlflow(machine)
+    assert not Path("new.db").exists()
+    Path("new.db").write_bytes(empty_mlflow_database)
+    tracking.record(machine)
+    assert "agree" in compare_with_mlflow(machine)
+    assert RECORDED.read(machine.store) == len(machine.ledger.events)
