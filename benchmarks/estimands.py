@@ -142,9 +142,8 @@ def estimands(settings: Settings) -> Lines:
         for quality in ("good", "bad"):
             study, pool = build_study(title, quality)
             truths, count = study.truths(), settings.trials(1000)
-            own, uniform = (
-                _trials(title, study, pool, m, count) for m in (study.design.policy.kind, "uniform")
-            )
+            own = _trials(title, study, pool, study.design.policy.kind, count)
+            uniform = _trials(title, study, pool, "uniform", count // 2)
             found, rival = (figures(t[t["target"] == 1], truths[0]) for t in (own, uniform))
             coverage = _all_covered(own, truths) if len(truths) > 1 else found["coverage"]
             error = found["bias_se"] * np.sqrt(count)

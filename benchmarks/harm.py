@@ -3,8 +3,11 @@
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.common import Lines, Settings, ess, header, measured, row, study_of
+from benchmarks.common import Lines, Settings, header, measured, records, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
+from opal_lib.simulation.summary import figures
+
+_BUDGET = 300
 
 
 def harm(settings: Settings) -> Lines:
@@ -19,22 +22,26 @@ def harm(settings: Settings) -> Lines:
         continuous_overconfident=20 * pool["continuous_bad"],
         **junk,
     )
-    yield header("label", "what the model is given", "ESS", "÷ classical", "λ ÷ no λ", "coverage")
-    for label, estimand in (
-        ("binary", {"kind": "mean"}),
-        ("continuous", {"kind": "mean"}),
-        ("binary", ODDS_RATIO),
+    yield header(
+        "estimand", "the model is given", "trials", "ESS ÷ classical", "λ ÷ no λ", "coverage"
+    )
+    for title, label, estimand in (
+        ("odds ratio", "binary", ODDS_RATIO),
+        ("mean, binary", "binary", {"kind": "mean"}),
+        ("mean, continuous", "continuous", {"kind": "mean"}),
     ):
-        title, count = f"{label}, {estimand['kind']}".replace("_", " "), settings.trials(1000)
         for given in ("noise", "inverted", "overconfident", "useless features"):
             features = {"prediction": None, "features": list(junk)} if "features" in given else {}
-            design = design_on(
-                label, estimand, given, budget=300, batch_size=100, model={}, pool=features
+            sizes = {"budget": _BUDGET, "batch_size": 100}
+            study = study_of(
+                design_on(label, estimand, given, model={}, pool=features, **sizes), pool
             )
-            study = study_of(design, pool)
-            found, plain = (measured(study, count, method) for method in ("opal", "opal-nolambda"))
+            count, truth = settings.trials(500 if features else 1500), study.truths()[0]
+            trials = records(study, count)
+            found, paired = figures(trials, truth), figures(trials[: count // 4], truth)
+            tuning = paired["ess"] / measured(study, count // 4, "opal-nolambda")["ess"]
             # Labels drawn at random are worth their number, so `classical` needs no simulation.
-            ratios = found["ess"] / 300, found["ess"] / plain["ess"]
+            ratio = f"{found['ess'] / _BUDGET:.2f} ± {found['ess_se'] / _BUDGET:.2f}"
             yield row(
-                title, given, ess(found), *(f"{r:.2f}" for r in ratios), f"{found['coverage']:.3f}"
+                title, given, f"{count:,}", ratio, f"{tuning:.2f}", f"{found['coverage']:.3f}"
             )

@@ -25,7 +25,7 @@ def planning(settings: Settings) -> Lines:
             ).budgets
             for seed in range(settings.trials(40))
         )
-        trials = records(study, settings.trials(100))
+        trials = records(study, settings.trials(40))
         planned, simulated = plans["width"].median(), np.median(trials["upper"] - trials["lower"])
         inner = plans["pool_width"].median() / np.median(
             trials["pool_upper"] - trials["pool_lower"]

@@ -44,6 +44,4 @@ def comparators(settings: Settings) -> Lines:
     yield header("study", *methods)
     for name in ("alphafold", "stance", "brca"):
         study = settings.study(name)
-        yield row(
-            name, *(ess(measured(study, settings.trials(1000), method)) for method in methods)
-        )
+        yield row(name, *(ess(measured(study, settings.trials(500), method)) for method in methods))

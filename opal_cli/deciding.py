@@ -73,7 +73,8 @@ def budget(
     from opal_lib.campaign import decisions
 
     machine = existing_campaign(file, store)
-    decisions.set_budget(machine, labels, reason)
+    for warning in decisions.set_budget(machine, labels, reason):
+        warn(warning)
     _after(machine, f"The budget is now {labels:,}.")
 
 

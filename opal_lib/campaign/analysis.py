@@ -9,6 +9,7 @@ from opal_lib.arrays import Floats, Ints
 from opal_lib.campaign.crossfit import Arrays, cross_fit, tuned_predictions
 from opal_lib.campaign.learning import Requested
 from opal_lib.campaign.machine import Decision, Machine
+from opal_lib.campaign.state import Round
 from opal_lib.errors import OpalError, StoreError
 from opal_lib.estimands.base import Sample
 from opal_lib.estimands.targets import Targets, build_targets
@@ -19,6 +20,7 @@ from opal_lib.inference.outside import Outside
 from opal_lib.inference.results import JointResult
 from opal_lib.inference.tuning import Tuning
 from opal_lib.models.scoring import one_thread
+from opal_lib.pool.pool import Pool
 from opal_lib.store import artifacts
 from opal_lib.store.ledger import Event
 
@@ -56,29 +58,50 @@ def basis_of(machine: Machine, arrays: Arrays) -> Basis:
     state, pool = machine.state, machine.pool
     closed, order = state.closed_rounds, pool.order(state.seed)
     predictions, tunings, outside = tuned_predictions(state, pool, arrays)
-    requested, visited = Requested.of(state, closed), closed[-1].stop
-    groups = pool.targets.groups[requested.rows]
-    cells = groups
-    if not state.design.model.refit and visited == len(pool):
-        for round_ in closed:
-            if round_.drawn.data["informed"]:
-                drawn = artifacts.load_arrays(machine.store, round_.drawn.data["arrays"])
-                predictions[order[round_.start : round_.stop]] = drawn["predictions"]
-        # Each round has its own predictions, so its own rows must stand in for its missing ones.
-        cells = groups + len(pool.targets.group_names) * requested.rounds
-    response = response_rates(np.isfinite(requested.labels), requested.probabilities, groups, cells)
+    requested = Requested.of(state, closed)
+    covered, shares = _scope(pool, order, closed, requested)
+    if covered is not None:
+        inside = np.isin(requested.rows, covered)
+        requested, shares = requested.where(inside), shares[inside]
+    groups, answered = pool.targets.groups[requested.rows], np.isfinite(requested.labels)
+    by_round = groups + len(pool.targets.group_names) * requested.rounds
+    as_drawn = (
+        not state.design.model.refit
+        and closed[-1].stop == len(pool)
+        and set(by_round) == set(by_round[answered])
+    )
+    for round_ in closed if as_drawn else []:
+        if round_.drawn.data["informed"]:
+            drawn = artifacts.load_arrays(machine.store, round_.drawn.data["arrays"])
+            predictions[order[round_.start : round_.stop]] = drawn["predictions"]
+    # One round's labels can stand in for another's only if their rows and predictions are alike.
+    cells = by_round if as_drawn or len(pool.segments) > 1 else groups
+    response = response_rates(answered, requested.probabilities, groups, cells)
+    requested = replace(requested, probabilities=requested.probabilities * shares)
+    return Basis(predictions, tunings, outside, requested, response, covered)
 
-    # Within a lot the order is random, so its visited rows are a simple random sample of it.
+
+def _scope(
+    pool: Pool, order: Ints, closed: list[Round], requested: Requested
+) -> tuple[Ints | None, Floats]:
+    """The rows that the labels speak for, if not all, and each requested row's chance of a visit.
+
+    Within a lot the order is random, so its visited rows are a simple random sample of it. Lots
+    may differ, so a growing pool's round that gave no label at all is left out.
+    """
+    kept, visited = np.ones(len(pool), dtype=bool), closed[-1].stop
+    heard = set(requested.labelled.rounds.tolist())
+    for round_ in closed if len(pool.segments) > 1 and heard else []:
+        kept[round_.start : round_.stop] = round_.number in heard or not round_.ids
     ends = np.cumsum(pool.segments)
     lot = int(np.searchsorted(ends, visited))
     first, end = int(ends[lot]) - pool.segments[lot], int(ends[lot])
-    share = (visited - first) / (end - first)
+    share = kept[first:visited].sum() / max(kept[first:end].sum(), 1)
     if first and share < _LEAST_VISITED_SHARE:
         share, end = 1.0, visited
-    chances = requested.probabilities * np.where(requested.rows >= first, share, 1.0)
-    covered = None if end == len(pool) else np.sort(order[:end])
-    requested = replace(requested, probabilities=chances)
-    return Basis(predictions, tunings, outside, requested, response, covered)
+    kept[end:] = False
+    covered = None if kept.all() else np.sort(order[kept])
+    return covered, np.where(requested.rows >= first, share, 1.0)
 
 
 def summarize(machine: Machine, arrays: Arrays) -> dict[str, Any]:
@@ -105,7 +128,10 @@ def summarize(machine: Machine, arrays: Arrays) -> dict[str, Any]:
         return summary | {"problem": str(error)}
     notes = [assumption(missing, len(basis.requested.rows))] if missing else []
     if summary["rows"] < state.pool_size:
-        notes.append(f"This speaks for the first {summary['rows']:,} rows that joined the pool.")
+        notes.append(
+            f"This speaks for {summary['rows']:,} of the pool's {state.pool_size:,} rows. The rest "
+            "are not yet sampled, or were in a round that gave no label."
+        )
     for interval in result.intervals:
         interval.warnings.extend(notes)
     return summary | {"result": result.to_json(), "may_stop": sound}

@@ -132,7 +132,7 @@ class Campaign:
         decisions.stop(self._machine, reason)
 
     def set_budget(self, budget: int, reason: str) -> None:
-        decisions.set_budget(self._machine, int(budget), reason)
+        _warn(decisions.set_budget(self._machine, int(budget), reason))
 
     def result(self) -> JointResult:
         """Every estimand's interval from the closed rounds, and their covariance."""

@@ -1,5 +1,7 @@
 """Events that need no model: closing rounds, stopping, and what a user decides by command."""
 
+import math
+
 from opal_lib.campaign import schedule
 from opal_lib.campaign.machine import Decision, Machine
 from opal_lib.campaign.state import State
@@ -71,7 +73,9 @@ def stop(machine: Machine, reason: str) -> None:
     machine.commit(decide)
 
 
-def set_budget(machine: Machine, budget: int, reason: str) -> None:
+def set_budget(machine: Machine, budget: int, reason: str) -> list[str]:
+    """Returns any warnings about the new budget."""
+
     def decide() -> Decision:
         state = machine.state
         if budget == state.budget:
@@ -90,7 +94,23 @@ def set_budget(machine: Machine, budget: int, reason: str) -> None:
             )
         return "budget_changed", {"budget": budget, "reason": _stated(reason)}
 
-    machine.commit(decide)
+    return _thin_budget_warnings(machine.state) if machine.commit(decide) else []
+
+
+def _thin_budget_warnings(state: State) -> list[str]:
+    """A few labels spread over all the rows left weigh so much that stopping is more precise."""
+    spent, share = (
+        state.budget - state.budget_left,
+        state.visited / (state.pool_size + state.rows_to_come or 1),
+    )
+    break_even = math.ceil(spent * (1 - share) / (1 + share))
+    if state.budget_left >= break_even:
+        return []
+    return [
+        f"The {state.budget_left:,} labels left must stand for every row not yet visited, so the "
+        f"interval is likely to get wider. Stop the campaign instead, or give it a budget of more "
+        f"than {spent + break_even:,}."
+    ]
 
 
 def complete_pool(machine: Machine) -> None:

@@ -80,8 +80,8 @@ def fit_forecaster(
     forecaster = build_forecaster(
         design, pool.task, pool.example, seed, weights, pool.folder, recalibration_only
     )
-    if not len(inputs) or (design.policy.kind == "classical" and not len(evidence.known.rows)):
-        return forecaster, np.zeros(len(inputs))
+    if not len(inputs):
+        return forecaster, np.zeros(0)
     return forecaster, np.asarray(forecaster.fit(inputs, evidence.labels(pool)), float)
 
 

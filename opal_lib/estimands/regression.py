@@ -79,11 +79,17 @@ class _Coefficient(Estimand):
     def _fit(self, y: Floats) -> Floats:
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], y):
-            coefficients = fit_glm(self._x, y, self._family, prior_variance=1e10, tolerance=1e-10)
+            unit = self._unit(y)
+            coefficients = fit_glm(self._x, y / unit, self._family, 1e10, tolerance=1e-10)
             if self._family is not GAUSSIAN and np.abs(coefficients[1:]).max() > _RUNAWAY:
-                coefficients = self._penalised_fit(y)
+                coefficients = self._penalised_fit(y / unit)
+            coefficients[0] += np.log(unit)
             latest = self._latest = (y.copy(), coefficients)
         return latest[1]
+
+    def _unit(self, y: Floats) -> float:
+        """A Poisson slope does not depend on the label's unit, so the fit's tolerances must not."""
+        return float(np.abs(y).mean() or 1.0) if self._family is POISSON else 1.0
 
     def _penalised_fit(self, y: Floats) -> Floats:
         # Outcomes out of range can leave the likelihood without a maximum.
@@ -95,7 +101,7 @@ class _Coefficient(Estimand):
 
     def sensitivities(self, y: Floats) -> Floats:
         curvature = self._family.variance(self._family.mean(self._x @ self._fit(y)))
-        hessian = (self._x.T * np.maximum(curvature, 1e-12)) @ self._x
+        hessian = (self._x.T * np.maximum(curvature, 1e-12 * self._unit(y))) @ self._x
         return self._x @ np.linalg.solve(hessian, self._contrast)
 
     def influence(self, y: Floats) -> Floats:
@@ -107,7 +113,7 @@ class _Coefficient(Estimand):
             return self._linearize_at(y, sample)
         coefficients = self._fit(y)
         score = self._x.T @ (y - self._family.mean(self._x @ coefficients))
-        solved = np.abs(score).max() < 1e-4 and (
+        solved = np.abs(score).max() < 1e-4 * self._unit(y) and (
             self._family is POISSON or abs(coefficients[0]) < _RUNAWAY
         )
         return self._linearize_at(y, sample, on_boundary=not (solved and sample.labels.any()))

@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from opal_lib.arrays import Ints
 from opal_lib.estimands.base import Estimand, Linearization, Sample
+from opal_lib.estimands.means import GroupMeans, Mean
 from opal_lib.glm import BINOMIAL, GAUSSIAN, fit_glm
 
 
@@ -40,7 +41,9 @@ def targeted(estimand: Estimand, sample: Sample, groups: Ints) -> Linearization:
             eta[members] += step[0] * clever[members] / size
     updated = replace(sample, predictions=family.mean(eta))
     part = estimand.linearize(updated)
-    if part.on_boundary:
+    # Only means are fully targeted by one fluctuation a group. Anything else keeps the correction
+    # that is left, since its plug-in would inherit the model's other errors.
+    if part.on_boundary or not isinstance(estimand, Mean | GroupMeans):
         return part
     completed = updated.predictions.copy()
     completed[sample.rows] = sample.labels

@@ -75,9 +75,7 @@ def _guards(part: Linearization, sample: Sample, groups: Ints, terms: Floats) ->
     totals = np.bincount(groups, part.surprises, count)
     # Rows left out must count for something, even if every label was certain to be drawn.
     one = np.where(labels < sizes, np.maximum(one, (totals / np.maximum(sizes, 1)) ** 2), one)
-    if part.discrete:
-        guards = np.maximum(one - seen, _UNSEEN_SURPRISE * one)
-    else:
-        guards = np.where((seen < 1e-12 * one) | (labels < 3), one, 0.0)
+    least = _UNSEEN_SURPRISE if part.discrete else labels < 3
+    guards = np.maximum(one - seen, least * one)
     unknown = (totals / 2 if part.discrete else totals) ** 2
     return np.where(labels == 0, unknown, guards)

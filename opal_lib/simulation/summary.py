@@ -25,7 +25,8 @@ def figures(trials: pd.DataFrame, truth: Truth) -> dict[str, float]:
         np.log(trials[name].to_numpy()) if truth.log_scale else trials[name].to_numpy()
         for name in ("estimate", "pool_lower", "pool_upper")
     )
-    errors, slack = estimate - truth.value, 1e-9 * max(abs(truth.value), 1e-3)
+    # With every row labelled the interval is a point, which rounding must not put off the truth.
+    errors, slack = estimate - truth.value, 1e-6 * truth.variance**0.5 + 1e-14 * abs(truth.value)
     covered = (lower - slack <= truth.value) & (truth.value <= upper + slack)
     squared, squared_error = _mean_and_error(errors**2)
     total = truth.variance + squared

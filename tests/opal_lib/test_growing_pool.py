@@ -1,9 +1,10 @@
 import pytest
 
+from benchmarks.pools import generated_pool
 from opal_lib import Campaign, OpalError
 from opal_lib.campaign.audit import audit
 from opal_lib.store.base import open_store
-from tests.helpers import POOL, design, finish, machine_at, write_campaign
+from tests.helpers import POOL, answers, design, finish, machine_at, write_campaign
 
 
 def test_the_budget_is_paced_over_files_as_they_come(store, tmp_path):
@@ -47,3 +48,21 @@ def test_rows_that_would_break_the_estimand_are_refused():
         campaign.add_rows(POOL[200:].assign(x=None))
     campaign.add_rows(POOL[200:])
     assert finish(campaign, "continuous").status()["state"] == "complete"
+
+
+@pytest.mark.parametrize("failing", [0.5, 1.0])
+def test_one_lots_labels_never_stand_in_for_anothers(failing):
+    pool = generated_pool(3000, 1)
+    pool["continuous"] = pool["continuous_good"] + pool["z"] + 3 * (pool.index // 1000)
+    settings = design(
+        "continuous", {"kind": "mean"}, budget=300, batch_size=100, pool={"expected_rows": 3000}
+    )
+    campaign = Campaign.start(settings)
+    for start in (0, 1000, 2000):
+        campaign.add_rows(pool[start : start + 1000])
+        ids = campaign.next_round()["id"]
+        lost = ids[: round(100 * failing)] if start == 2000 else []
+        campaign.add_labels(answers(ids, "continuous", pool) | dict.fromkeys(lost, "failed"))
+    found, covered = campaign.interval(), pool if failing < 1 else pool[:2000]
+    assert found.estimate == pytest.approx(covered["continuous"].mean(), abs=0.25)
+    assert ("2,000 of the pool's 3,000 rows" in found.warnings[-1]) == (failing == 1)

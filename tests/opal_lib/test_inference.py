@@ -171,3 +171,32 @@ def test_a_dominant_row_is_warned_of():
 def test_bad_arrays_are_refused_by_cause(estimand, labels, probabilities, cause):
     with pytest.raises(opal.OpalError, match=cause):
         opal.analyze(estimand, P["binary_good"], labels, probabilities)
+
+
+@pytest.mark.parametrize("kind", ["logistic", "tau"])
+def test_tmle_is_not_misled_by_a_model_that_misses_a_covariate(kind):
+    pool = generated_pool(20_000, 6)
+    covariates = pool[["x"]].assign(near=pool["hidden"] + 0.5 * pool["x"])
+    estimand = opal.Logistic(covariates, "x") if kind == "logistic" else opal.KendallTau(pool["x"])
+    labels = sampled("binary", 1, np.full(len(pool), 0.1), pool)
+    found = opal.analyze(estimand, 1 / (1 + np.exp(-pool["x"])), labels, 0.1, estimator="tmle")
+    truth = estimand.value(pool["binary"].to_numpy(float))
+    assert found.estimate == pytest.approx(truth, abs=3 * found.pool_standard_error)
+
+
+def test_a_sample_with_no_gross_error_still_allows_for_one():
+    labels = sampled("continuous", 1, np.full(1000, 0.1))
+    predictions = P["continuous"] + 0.001 * P["z"]
+    error = opal.analyze(opal.Mean(), predictions, labels, 0.1).pool_standard_error
+    assert error == pytest.approx(labels.std() / 100, rel=0.1)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_a_poisson_slope_does_not_depend_on_the_unit(unit):
+    labels = sampled("count", 1, np.full(1000, 0.2))
+    plain, scaled = (
+        opal.analyze(opal.Poisson(P[["x"]], "x"), k * P["count_good"], k * labels, 0.2)
+        for k in (1, unit)
+    )
+    assert (scaled.lower, scaled.upper) == pytest.approx((plain.lower, plain.upper))
+    assert not scaled.warnings

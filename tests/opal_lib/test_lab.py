@@ -200,3 +200,14 @@ def test_with_rounds_in_flight_the_draws_do_not_depend_on_which_is_back_first():
         assert campaign.status()["round"] == 2
         campaign.next_round()
     assert finish(campaign).interval() == run(settings).interval()
+
+
+def test_without_a_refit_a_lost_round_is_not_filled_from_other_predictions():
+    settings = design(
+        "continuous", {"kind": "mean"}, quality="bad", model={"kind": "fixed", "refit": False}
+    )
+    campaign = Campaign.start(settings, POOL.assign(continuous_bad=POOL["continuous_bad"] + 30))
+    campaign.add_labels(answers(campaign.next_round()["id"], "continuous"))
+    campaign.add_labels(dict.fromkeys(campaign.next_round()["id"], "failed"))
+    found = finish(campaign, "continuous").interval()
+    assert found.estimate == pytest.approx(POOL["continuous"].mean(), abs=0.7)

@@ -42,7 +42,7 @@ def test_a_stop_by_command_awaits_the_open_round():
     assert (campaign.status()["state"], campaign.interval().labels) == ("complete", 30)
 
 
-@pytest.mark.parametrize("budget", [45, 200, 250])
+@pytest.mark.parametrize("budget", [70, 200, 250])
 def test_the_budget_can_change_while_rows_remain(budget):
     campaign = Campaign.start(design(), POOL, store="store")
     campaign.next_round()
@@ -54,3 +54,10 @@ def test_the_budget_can_change_while_rows_remain(budget):
     assert "budget_changed" in [event.type for event in machine_at("store").ledger.events]
     with pytest.raises(OpalError, match="drawn its last round"):
         campaign.set_budget(budget + 1, "too late")
+
+
+def test_a_budget_so_thin_that_stopping_is_better_is_warned_of():
+    campaign = Campaign.start(design(), POOL)
+    campaign.next_round()
+    with pytest.warns(UserWarning, match="Stop the campaign instead"):
+        campaign.set_budget(33, "a cut")
