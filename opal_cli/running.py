@@ -203,7 +203,9 @@ def ui(
 
     stopped = threading.Event()
     with prefect_server(prefect_port) as prefect, mlflow_server(mlflow_port) as mlflow:
-        say(f"Prefect: {prefect}\nMLflow:  {mlflow}\nCtrl-C stops them.")
+        # Without that query, MLflow opens on its pages for language models.
+        runs = f"{mlflow}/#/experiments?workflowType=machine_learning"
+        say(f"Prefect: {prefect}\nMLflow:  {runs}\nCtrl-C stops them.")
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stopped.set())
         stopped.wait()

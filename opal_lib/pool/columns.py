@@ -20,7 +20,8 @@ _TEXT = pd.StringDtype("pyarrow")
 def text_column(cells: pd.Series) -> pd.Series:
     if pd.api.types.is_integer_dtype(cells) or isinstance(cells.dtype, pd.StringDtype):
         text = pc.utf8_trim_whitespace(pa.array(cells).cast(pa.large_string()).fill_null(""))
-        return pd.Series(text, dtype=_TEXT)
+        if pc.all(pc.string_is_ascii(text)).as_py():
+            return pd.Series(text, dtype=_TEXT)
     texts = [cell_text(cell).encode(errors="replace").decode() for cell in cells]
     return pd.Series(texts, dtype=_TEXT)
 

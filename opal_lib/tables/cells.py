@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ _INVISIBLE = " \t\r\n\xa0\u200b\u202f\ufeff"
 def cell_text(cell: object) -> str:
     """A cell as a spreadsheet would show it, trimmed. An empty cell is the empty string."""
     if isinstance(cell, str):
-        return cell.strip(_INVISIBLE)
+        # macOS writes é as e and an accent, which must match the é that others write.
+        return unicodedata.normalize("NFC", cell.strip(_INVISIBLE))
     if isinstance(cell, bool | np.bool_):
         return "true" if cell else "false"
     if isinstance(cell, float | np.floating):

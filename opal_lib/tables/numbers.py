@@ -21,6 +21,7 @@ _GROUPED = {
     ",": re.compile(rf"{_SIGN}{_LEAD}(?:\.[0-9]{{3}})+(?:,[0-9]+)?"),
 }
 _SPACED = re.compile(rf"{_SIGN}{_LEAD}(?:[ \xa0\u202f'’][0-9]{{3}})+(?:[.,][0-9]+)?")
+_AS_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -58,7 +59,7 @@ class NumberStyle:
         if declared:
             return cls(declared, grouped=True)
         texts = {cell.lstrip("<>=≤≥ ").strip() for cell in cells if isinstance(cell, str)}
-        shown = {_shown_mark(text.replace("−", "-")) for text in texts}
+        shown = {_shown_mark(text.translate(_AS_ASCII)) for text in texts}
         marks = {mark for mark, _ in shown if mark}
         if len(marks) > 1:
             return cls("mixed")
@@ -72,7 +73,7 @@ class NumberStyle:
         """
         if isinstance(cell, int | float | Decimal | np.number) and not isinstance(cell, bool):
             return float(cell) if abs(cell) < 1e308 else None  # type: ignore[operator]
-        text = cell_text(cell).replace("−", "-")
+        text = cell_text(cell).translate(_AS_ASCII)
         if len(text) > 400:
             return None
         if either := _EITHER.fullmatch(text):

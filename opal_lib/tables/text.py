@@ -44,7 +44,11 @@ def _encoding(data: bytes) -> str:
         for start in range(0, len(data), 1 << 20):
             decoder.decode(data[start : start + (1 << 20)], final=start + (1 << 20) >= len(data))
     except UnicodeDecodeError:
-        return "cp1252"
+        # A few stray bytes do not make the rest of a UTF-8 file Windows-1252.
+        sample = data[: 1 << 22].decode(errors="replace")
+        stray = sample.count("\ufffd")
+        accented = len(sample) - len(sample.encode("ascii", "ignore")) - stray
+        return "utf-8" if accented > stray else "cp1252"
     return "utf-8"
 
 

@@ -1,6 +1,7 @@
 import gzip
 import io
 import tracemalloc
+import unicodedata
 
 import pandas as pd
 import pytest
@@ -38,6 +39,8 @@ SAVED = {
     "bom": csv().encode("utf-8-sig"),
     "utf-16": csv(sep="\t", lineterminator="\r\n").encode("utf-16"),
     "windows-1252": csv().encode("cp1252"),
+    "decomposed accents": unicodedata.normalize("NFD", csv()).encode(),
+    "a stray byte": csv(CLEAN.assign(note="éü")).encode().replace("ü".encode(), b"\xfc", 1),
     "old mac": csv(lineterminator="\r").encode(),
     "decimal commas": csv(sep=";", decimal=",").encode(),
     "titles": f"Assay report\nRun 4,,\n\n{csv()}\n,,\n".encode(),
