@@ -38,8 +38,10 @@ def resolve(
     from opal_lib.campaign import decisions
 
     machine = existing_campaign(file, store)
-    decisions.resolve(machine, row_id, value, reason)
-    _after(machine, f"{row_id} is now {value}.")
+    event = decisions.resolve(machine, row_id, value, reason)
+    assert event is not None
+    label = "failed" if event.data["label"] is None else f"{event.data['label']:.12g}"
+    _after(machine, f"The label of {event.data['id']} is now {label}.")
 
 
 def close(file: Source, reason: Reason = _NO_REASON, store: StoreOption = None) -> None:

@@ -112,7 +112,7 @@ def say_what_is_held(state: State) -> None:
     if not (held := state.results.held):
         return
     say(f"Held ({len(held):,}):")
-    for item in held[:_MOST_LISTED]:
+    for item in sorted(held, key=lambda item: not item.conflict)[:_MOST_LISTED]:
         place = [
             item.file and item.file.removeprefix(INBOX),
             item.line and f"row {item.line}",
@@ -122,6 +122,8 @@ def say_what_is_held(state: State) -> None:
         say(f"  {', '.join(str(part) for part in place if part)}{value}: {item.reason}")
     if len(held) > _MOST_LISTED:
         say("  The receipts and `opal status --json` list the rest.")
+    if not all(item.conflict for item in held):
+        say("  To dismiss a file's held rows, replace the file, or take it out of the inbox.")
     if state.results.conflicts:
         say("  End a conflict with: opal resolve FILE ID VALUE --reason WHY")
 
@@ -160,6 +162,8 @@ def say_status(machine: Machine) -> None:
     say_result(state)
     say_what_is_awaited(machine)
     say_what_is_held(state)
+    for note in state.notes[-_MOST_LISTED:]:
+        say(f"Note: {note}")
     if facts["unread_files"] or facts["waiting_for"] == "run":
         unread = f"{counted(facts['unread_files'], 'file')} not yet read. " * bool(
             facts["unread_files"]

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from opal_cli.arguments import Json, Source, StoreOption, existing_campaign
-from opal_cli.output import say, warn
+from opal_cli.output import counted, say, warn
 from opal_lib.errors import OpalError
 
 
@@ -29,6 +29,7 @@ def report(
     out: Annotated[Path | None, typer.Option(help="The page, or a folder for it.")] = None,
 ) -> None:
     """Write a one-page HTML report, and the row-level table beside it."""
+    from opal_lib.campaign.intake import unread_files
     from opal_lib.campaign.rows import row_table, write_row_table
     from opal_lib.report.page import report_page
     from opal_tasks import mlflow_access, tracking
@@ -36,6 +37,10 @@ def report(
     machine = existing_campaign(file, store)
     name = f"{machine.state.design.name}-report.html"
     path = out if out and out.suffix.lower() in (".html", ".htm") else (out or Path()) / name
+    if unread := len(unread_files(machine.store, machine.state)):
+        warn(
+            f"The report leaves out {counted(unread, 'file')} not yet read. `opal run` reads them."
+        )
     rows = row_table(machine)
     page = report_page(machine, rows)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -71,7 +71,8 @@ def _say_plan(found: "Plan") -> None:
             for line in found.budgets.to_dict("records")
         ),
     )
-    say("\nSavings are against uniform sampling of equal precision, with the model and without.")
+    say("\nESS is the number of labels drawn at random, with no model, that would be as precise.")
+    say("Savings are against uniform sampling with the same model, and then with no model.")
     if len(found.groups) > 1:
         split = (
             f"{g.labels:,.0f} of {g.rows:,} rows in {g.group}" for g in found.groups.itertuples()

@@ -37,7 +37,9 @@ class Lot:
             return cls(frame, len(frame), notes)
         if first:
             build_targets(design, frame, None, built_in_only=True)  # names an empty group's rivals
-        note = f"{(~inside).sum():,} rows are in none of the compared groups, and are left out."
+        note = f"Rows in none of the compared groups are left out: {(~inside).sum():,} of them."
+        for name in dict.fromkeys(target.group for target in design.estimand if target.group):
+            note += f" Their {name} is {listed(frame[name][~inside].fillna('').unique())}."
         return cls(frame[inside].reset_index(drop=True), len(frame), [*notes, note])
 
     @cached_property

@@ -45,8 +45,8 @@ def audit(machine: Machine) -> Iterator[str]:
     labels, files = len(state.results.labels), len(state.inbox)
     yield f"Labels: {labels:,} follow from the ledger and {files:,} inbox files."
     _check_requests(past)
-    yield f"Draws: the λ, probabilities, draws and requests of {len(state.rounds)} rounds repeat."
-    yield f"Intervals: all {sum(event.type == 'analysed' for event in events)} repeat."
+    yield f"Rounds: {len(state.rounds)} checked. Their λ, probabilities, draws and requests repeat."
+    yield f"Intervals: {sum(event.type == 'analysed' for event in events)} checked. They repeat."
 
 
 def _check_inbox(machine: Machine) -> None:
@@ -57,8 +57,8 @@ def _check_inbox(machine: Machine) -> None:
         if data is None or artifacts.sha256(data) != reading["copy"]["sha256"]:
             raise Difference(
                 f"{machine.store.address(key)} {'is missing' if data is None else 'was altered'}. "
-                f"The file that was read is kept as {copy}. If the lab sent a new version, "
-                "`opal run` reads it."
+                f"The file that was read is kept as {copy}. Copy that back, or if the change "
+                "is meant, `opal run` records it."
             )
 
 

@@ -8,7 +8,8 @@ from opal_lib.campaign.state import State
 from opal_lib.design.changes import adjustments
 from opal_lib.design.schema import Design
 from opal_lib.errors import OpalError
-from opal_lib.lab.readings import Status, read_cells
+from opal_lib.lab.ids import IdMatcher
+from opal_lib.lab.readings import Status, doubt_bare_answers, read_cells
 from opal_lib.store.ledger import Event
 from opal_lib.tables.cells import cell_text
 
@@ -64,9 +65,10 @@ def close_round(machine: Machine, reason: str) -> None:
 def stop(machine: Machine, reason: str) -> None:
     def decide() -> Decision:
         if machine.state.drawing_is_over:
+            still_out = " To give up on the labels that are still out, close their round."
             raise OpalError(
-                "No more rounds will be drawn as it is. To give up on labels that are still out, "
-                "close their round."
+                "There is nothing to stop: no more rounds will be drawn."
+                + still_out * bool(machine.state.open_rounds)
             )
         return "stopped", {"cause": "command", "reason": _stated(reason)}
 
@@ -90,7 +92,8 @@ def set_budget(machine: Machine, budget: int, reason: str) -> list[str]:
         if not spent < budget <= most:
             raise OpalError(
                 f"The budget must be from {spent + 1:,} to {most:,}: {spent:,} labels are already "
-                f"requested, and {most - spent:,} rows remain. To buy no more, stop the campaign."
+                f"requested, and {most - spent:,} rows have not been considered by a round yet. "
+                "To buy no more, stop the campaign."
             )
         return "budget_changed", {"budget": budget, "reason": _stated(reason)}
 
@@ -124,14 +127,18 @@ def complete_pool(machine: Machine) -> None:
     machine.commit(decide)
 
 
-def resolve(machine: Machine, row_id: object, value: object, reason: str) -> None:
+def resolve(machine: Machine, row_id: object, value: object, reason: str) -> Event | None:
     """Settle one requested row's result: end a conflict, correct a label, or mark it failed."""
 
     def decide() -> Decision:
         state, name = machine.state, cell_text(row_id)
         if name not in state.round_of:
-            raise OpalError(f"The id {name!r} was never requested, so it has no result to settle.")
-        reading = read_cells([value], state.design.label)[0]
+            match = IdMatcher(state.round_of, state.with_lookalike, ()).match(name)
+            if match.id is None:
+                problem = match.note or f"the id {name!r} was never requested"
+                raise OpalError(f"There is no result to settle: {problem}.")
+            name = match.id
+        reading = doubt_bare_answers([value], read_cells([value], state.design.label))[0]
         if reading.status not in (Status.VALUE, Status.FAILED):
             raise OpalError(f"That value cannot be used: {reading.reason or 'it is empty'}.")
         return "resolved", {
@@ -142,7 +149,7 @@ def resolve(machine: Machine, row_id: object, value: object, reason: str) -> Non
             "reason": _stated(reason),
         }
 
-    machine.commit(decide)
+    return machine.commit(decide)
 
 
 def design_changes(state: State, edited: Design) -> dict[str, object]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from opal_lib.campaign.machine import Decision, Machine
-from opal_lib.campaign.state import State
+from opal_lib.campaign.state import REMOVED, State
 from opal_lib.errors import StoreError
 from opal_lib.lab.files import INBOX, judge_file, receipt_key, receipt_text, refused_file
 from opal_lib.lab.verdicts import Delivery, Judge
@@ -23,10 +23,13 @@ def judge_for(state: State) -> Judge:
 
 
 def unread_files(store: Store, state: State) -> list[Entry]:
+    """The files that are new or changed, and then those that were taken out."""
+    present = {entry.key: entry for entry in store.entries(INBOX) if not entry.is_clutter}
+    gone = [Entry(key, 0, REMOVED) for key in state.inbox if key not in present]
     return [
         entry
-        for entry in store.entries(INBOX)
-        if not entry.is_clutter and entry.version != state.inbox.get(entry.key, {}).get("version")
+        for entry in (*present.values(), *gone)
+        if entry.version != state.inbox.get(entry.key, {}).get("version")
     ]
 
 
@@ -89,6 +92,9 @@ class _Batch:
     def read(self, entry: Entry) -> str | None:
         """Returns why the file must wait for the next pass, if it must."""
         store, key = self._machine.store, entry.key
+        if entry.version == REMOVED:
+            self._readings.append({"file": key, "version": REMOVED, "copy": None, "delivery": None})
+            return None
         try:
             RESULT_LIMITS.check_size(entry.size)
             data = store.read_whole(entry)

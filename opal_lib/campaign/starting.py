@@ -48,7 +48,7 @@ class Prepared:
     pool: Pool | None  # None until a growing pool's first rows come
     pilot: pd.DataFrame | None
     weights: bytes | None
-    source: str | None
+    source: str | None  # the folder that a growing pool is read from
     source_hash: str | None
     notes: list[str] = field(default_factory=list)
 
@@ -91,9 +91,9 @@ def prepare(
         build_forecaster(design, ready.task, ready.example, 0, weights, folder)
         if not allow_overlap:
             _check_pilot_is_outside(design, lot.frame, pilot_frame)
-    prepared = Prepared(lot, ready, pilot_frame, weights, source, source_hash, notes)
     check_budget(design, lot)
-    return prepared
+    watched = source if design.pool.expected_rows else None
+    return Prepared(lot, ready, pilot_frame, weights, watched, source_hash, notes)
 
 
 def _first_lot(design: Design, source: str | pd.DataFrame | None) -> tuple[Lot, str | None]:

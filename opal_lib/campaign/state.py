@@ -12,6 +12,8 @@ from opal_lib.lab.results import Results
 from opal_lib.store.artifacts import Artifact
 from opal_lib.store.ledger import Event
 
+REMOVED = "removed"  # the version of a file that was taken out of the inbox
+
 
 @dataclass
 class Round:
@@ -85,6 +87,8 @@ class State:
                 self.inbox[reading["file"]] = reading
                 self.to_reread.discard(reading["file"])
                 self.receipt_count += delivery is not None
+                if reading["version"] == REMOVED:
+                    self.results.withdraw(reading["file"])
             if delivery is not None:
                 self.results.apply(delivery, event.time)
                 self._labels_changed([*delivery["accepted"], *delivery["failed"]])

@@ -71,7 +71,11 @@ def warnings(state: State) -> list[str]:
             f"{disputed:,} rows have conflicting results. Until each is resolved, the first "
             "result that was accepted, if any, is the one in use."
         )
-    found += [record["refused"] for record in state.pool_files.values() if record["refused"]]
+    found += [
+        f"{record['refused']} It is not in the pool until it is mended."
+        for record in state.pool_files.values()
+        if record["refused"]
+    ]
     return list(dict.fromkeys(found))
 
 

@@ -77,7 +77,8 @@ class CampaignFile:
         except UnicodeDecodeError as error:
             raise OpalError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
         except tomllib.TOMLDecodeError as error:
-            raise OpalError(f"{path} is not valid TOML: {error}.") from error
+            hint = " In a path, write / for each backslash." if b":\\" in data else ""
+            raise OpalError(f"{path} is not valid TOML: {error}.{hint}") from error
         design = parse_design({"name": path.stem} | settings, str(path))
         if design.pool.path is None:
             raise OpalError(f"{path}: pool.path is required.")
@@ -91,7 +92,10 @@ class CampaignFile:
         """The default store is under the working directory: the file's folder may be read-only."""
         if override is None and self.design.store:
             return resolve(self.design.store, self.folder)
-        return resolve(str(override or Path("campaigns", self.design.name)), Path.cwd())
+        default = Path("campaigns", self.design.name)
+        # Run from another folder, a campaign must not start a second time.
+        begun = [f for f in (Path.cwd(), self.folder) if (f / default / "ledger").is_dir()]
+        return resolve(str(override or default), begun[0] if begun and not override else None)
 
 
 def resolve(location: str, folder: Path | None) -> str:

@@ -57,6 +57,12 @@ class LabelSettings(Section):
     def binary(self) -> bool:
         return self.type == "binary"
 
+    @property
+    def meaning(self) -> str:
+        if self.threshold is None:
+            return self.column
+        return f"{self.column} {self.positive_when} {self.threshold:g}"
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.threshold is None) != (self.positive_when is None):

@@ -12,7 +12,7 @@ from opal_lib.design.loading import resolve
 from opal_lib.design.schema import column_key
 from opal_lib.errors import OpalError
 from opal_lib.pool.columns import text_column, typed_column
-from opal_lib.pool.reading import check_rows_are_whole
+from opal_lib.pool.reading import check_rows_are_whole, sorted_ids
 from opal_lib.pool.sources import read_source
 from opal_lib.tables.table import Table, Wanted
 
@@ -36,11 +36,18 @@ def _id_column(table: Table) -> str:
     by_name = sorted(
         table.columns, key=lambda n: (column_key(n) != "id", not _ID.search(n.lower()))
     )
+    flawed = None
     for name in by_name:
         ids = text_column(table.column(name))
+        if flawed and not _ID.search(name.lower()):
+            break  # row numbers are no stand-in for an id column that needs mending
+        if _ID.search(name.lower()) and ids.nunique() > 0.9 * len(ids) and not flawed:
+            flawed = name
         measured = not _ID.search(name.lower()) and ids.str.fullmatch(r"-?\d*[.,]\d+").any()
         if ids.is_unique and not (ids == "").any() and not measured:
             return name
+    if flawed:
+        sorted_ids(table, flawed)  # raises, naming the rows
     raise OpalError(f"{table.name} has no column with a different id on every row. Add one.")
 
 
@@ -56,7 +63,7 @@ def campaign_template(pool: str, folder: Path, label: str | None) -> str:
         (n for n in typed if column_key(n) in ([column_key(label)] if label else _LABELS)), label
     )
     known = typed.pop(label or "", pd.Series([], dtype=float))
-    binary = known.nunique() <= 2 or not pd.api.types.is_numeric_dtype(known)
+    binary = known.nunique() <= (2 if pd.api.types.is_numeric_dtype(known) else 8)
     smiles = next((name for name in typed if "smiles" in name.lower()), None)
     typed.pop(smiles or "", None)
     numeric = [name for name, column in typed.items() if pd.api.types.is_numeric_dtype(column)]
@@ -98,6 +105,9 @@ send = {_toml(([smiles] if smiles else []) + texts[:3])}  # what the lab sees be
 [label]
 column = {_toml(label or "label")}  # the column that the lab fills in
 type = "{"binary" if binary else "continuous"}"  # "binary" or "continuous"
+# For a binary label from a numeric readout, such as active below 10, add these two:
+# threshold = 10
+# positive_when = "<"
 
 [estimand]
 kind = "mean"

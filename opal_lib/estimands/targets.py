@@ -97,7 +97,7 @@ def build_targets(
             raise OpalError(
                 f"estimand {settings.kind} failed with {type(error).__name__}: {error}"
             ) from error
-        estimand.name = settings.name or _describe(settings, estimand, design.label.column)
+        estimand.name = settings.name or _describe(settings, estimand, design.label.meaning)
         if settings.null is not None:
             estimand.null = settings.null
         if estimand.log_scale and estimand.null <= 0:

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -56,6 +56,18 @@ def read_cells(
     return [known[type(cell), cell] for cell in cells]
 
 
+def doubt_bare_answers(cells: Sequence[object], readings: list[Reading]) -> list[Reading]:
+    """Under a threshold, nothing but 0s and 1s is more likely yes and no than measurements."""
+    measured = [cell_text(c) for c, r in zip(cells, readings, strict=True) if r.readout is not None]
+    if not set(measured) <= {"0", "1"}:
+        return readings
+    reason = (
+        "0 or 1 could be a yes/no answer, or a measurement to compare with the threshold; "
+        "write positive or negative, or give the measurement a decimal, as in 1.0"
+    )
+    return [r if r.readout in (None, r.label) else _held(reason) for r in readings]
+
+
 def _words(settings: LabelSettings) -> dict[str, Reading]:
     own = {category(word).casefold(): 1.0 for word in settings.positive}
     own |= {category(word).casefold(): 0.0 for word in settings.negative}
@@ -91,10 +103,16 @@ def _read(
     except AmbiguousNumber as error:
         return _held(f"{error}; write it so that it reads one way, or set label.decimal")
     if number is None or abs(number) > _LARGEST:
-        return _held(f"{text[:40]!r} is not a number; send the number alone, without a unit")
+        return _held(
+            f"{text[:40]!r} is not a number; send the number without a unit, or 'failed', "
+            "or have the word listed under label.failed"
+        )
     if censored:
         return _read_censored(censored[1], number, text, settings)
-    return Reading(Status.VALUE, label_of(number, settings), number)
+    label = label_of(number, settings)
+    remarks = [f"read as {number:.12g}"] if "," in text else []
+    remarks += [f"counted as {'positive' if label else 'negative'}"] if settings.binary else []
+    return Reading(Status.VALUE, label, number, ", ".join(remarks))
 
 
 def _read_censored(sign: str, limit: float, text: str, settings: LabelSettings) -> Reading:
@@ -105,7 +123,10 @@ def _read_censored(sign: str, limit: float, text: str, settings: LabelSettings) 
     if settings.censored == "failed":
         return Reading(Status.FAILED, reason="censored, which label.censored counts as failed")
     if settings.binary:
-        return _held(f"{text} is censored, and could lie on either side of {settings.threshold:g}")
+        return _held(
+            f"{text} is censored, and could lie on either side of {settings.threshold:g}; "
+            "send an exact value, or 'failed'"
+        )
     if settings.censored == "hold":
         return _held(f'{text} is censored; set label.censored to "limit", "half" or "failed"')
     if settings.censored == "half" and far < 0:

@@ -43,6 +43,8 @@ class AnswerKey:
             "failed" if r.label is None else level if r.readout is None else r.readout
             for level, r in zip(levels, readings, strict=True)
         ]
+        if label.threshold is not None:  # so that a readout of 0 or 1 is not taken for an answer
+            cells = [f"{c:.1f}" if isinstance(c, float) and c in (0, 1) else c for c in cells]
         ids = pd.Index(text_column(table.column(design.pool.id)))
         first = ~ids.duplicated()
         return cls(design, ids[first], codes[first], [*cells, "failed"], np.append(values, np.nan))

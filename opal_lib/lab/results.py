@@ -58,6 +58,10 @@ class Results:
             ]
             self.held = list(dict.fromkeys(kept + [Held(**held) for held in delivery["held"]]))
 
+    def withdraw(self, file: str) -> None:
+        """A file taken out of the inbox no longer waits for anyone. Its labels stay."""
+        self.held = [held for held in self.held if held.conflict or held.file != file]
+
     def resolve(self, row_id: str, label: float | None, time: str) -> None:
         self.resolved.add(row_id)
         self.arrived.setdefault(row_id, time)

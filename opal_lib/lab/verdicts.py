@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from opal_lib.design.schema import LabelSettings
 from opal_lib.lab.ids import IdMatcher
-from opal_lib.lab.readings import Reading, Status, label_of, read_cells
+from opal_lib.lab.readings import Reading, Status, doubt_bare_answers, label_of, read_cells
 from opal_lib.lab.results import FAILED, Held, Results, Seen
 from opal_lib.tables.cells import cell_text
 
@@ -90,6 +90,8 @@ class Judge:
         ids = [cell_text(cell) for cell in id_cells]
         matcher = IdMatcher(self.requested, self.with_lookalike, ids)
         readings = read_cells(cells, self.settings, decimal_hint)
+        if self.settings.threshold is not None and len(cells) > 1:
+            readings = doubt_bare_answers(cells, readings)
         by_id: dict[str, list[_Row]] = defaultdict(list)
         for line, given, cell, reading in zip(map(int, lines), ids, cells, readings, strict=True):
             if line in skip:
@@ -121,6 +123,9 @@ class Judge:
         delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
         return delivery
 
+    def _worded(self, label: float) -> str:
+        return ("positive" if label else "negative") if self.settings.binary else f"{label:g}"
+
     def _settle(self, delivery: Delivery, row_id: str, rows: list[_Row], disputed: bool) -> None:
         """Weigh one id's rows in this file against each other, and against earlier files."""
         before = self.results.seen.get(row_id, [])
@@ -151,7 +156,7 @@ class Judge:
         withdrawn = current is not None and not values and not averaging
         overruled = row_id in self.results.resolved and current is None and bool(values)
         if disputed or len(labels) > 1 or withdrawn or overruled:
-            earlier = "" if current is None else f" (the label in use is {current:g})"
+            earlier = "" if current is None else f" (the label in use is {self._worded(current)})"
             reason = f"conflict: {row_id} has different results{earlier}"
             for row in fresh:
                 say(row, "held", reason)

@@ -50,21 +50,25 @@ def check_rows_are_whole(table: Table) -> None:
         raise OpalError(f"{table.name} has a header but no rows.")
 
 
-def pool_rows(table: Table, design: Design, like: pd.DataFrame | None = None) -> Rows:
-    """`like` holds earlier rows of the same pool, whose column types these must take."""
-    check_rows_are_whole(table)
-    ids = text_column(table.column(design.pool.id))
+def sorted_ids(table: Table, name: str) -> tuple[pd.Series, np.ndarray]:
+    """The ids in order, and the rows that they came from."""
+    ids = text_column(table.column(name))
     order = pc.sort_indices(pa.array(ids)).to_numpy().astype(np.intp)
     ids = ids.iloc[order].reset_index(drop=True)
     if ids.iloc[0] == "":
-        raise OpalError(
-            f"{table.place(order[0])} has no {design.pool.id!r}. Every row needs an id."
-        )
+        raise OpalError(f"{table.place(order[0])} has no {name!r}. Every row needs an id.")
     for k in np.flatnonzero(np.asarray(ids.array[1:] == ids.array[:-1], bool))[:1]:
         raise OpalError(
             f"{table.name}: the id {ids.iloc[k]!r} is on rows {table.lines[order[k]]} and "
             f"{table.lines[order[k + 1]]}. Every row needs an id of its own."
         )
+    return ids, order
+
+
+def pool_rows(table: Table, design: Design, like: pd.DataFrame | None = None) -> Rows:
+    """`like` holds earlier rows of the same pool, whose column types these must take."""
+    check_rows_are_whole(table)
+    ids, order = sorted_ids(table, design.pool.id)
     if design.pool.id in design.model_columns():
         raise OpalError(f"The id column {design.pool.id!r} cannot also be a feature.")
     columns, notes = _typed_columns(table, design, order, like)

@@ -56,9 +56,10 @@ def read_workbook(data: bytes, wanted: Wanted, limits: Limits) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            if sheet.sheet_state != "visible" or (columns and not wanted.required):
-                continue
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        if not wanted.required:  # the table, and not a cover note
+            sheets = sorted(sheets, key=lambda s: -sum(1 for _ in _sheet_rows(s, limits)))[:1]
+        for sheet in sheets:
             rows = _sheet_rows(sheet, limits)
             head = list(islice(rows, HEADER_SEARCH_ROWS))
             seen += head[:10]

@@ -148,3 +148,22 @@ def test_the_report_is_self_contained_and_escapes_users_text(command, mlflow):
     assert rows["id"].str.startswith("'=").all()
     runs = mlflow.search_runs([mlflow.get_experiment_by_name("campaign").experiment_id])
     assert "report.html" in [a.path for run in runs for a in mlflow.list_artifacts(run.info.run_id)]
+
+
+def test_init_finds_the_table_in_a_workbook_and_names_a_repeated_id(command):
+    rows = POOL[["id", "x"]].rename(columns={"id": "Compound ID"}).reset_index(names="Row")
+    with pd.ExcelWriter("book.xlsx") as book:
+        pd.DataFrame({"About this library": []}).to_excel(book, sheet_name="cover", index=False)
+        rows.to_excel(book, sheet_name="rows", index=False)
+    command("init", "book.xlsx")
+    assert 'id = "Compound ID"' in Path("book.toml").read_text()
+    pd.concat([rows, rows[:1].assign(Row=999)]).to_csv("twice.csv", index=False)
+    assert "is on rows 2 and 402" in command("init", "twice.csv", code=1)
+
+
+def test_a_campaign_begun_beside_its_file_is_found_from_elsewhere(command, monkeypatch, tmp_path):
+    file = write_campaign(tmp_path / "project")
+    monkeypatch.chdir(file.parent)
+    Campaign.from_file(file).next_round()
+    monkeypatch.chdir(tmp_path)
+    assert "Round 1 waits" in command("status", file)

@@ -41,7 +41,7 @@ def test_an_honest_campaign_passes_with_no_training_and_no_writing(monkeypatch):
 
     before = contents()
     monkeypatch.setattr("opal_lib.campaign.learning.build_forecaster", None)
-    assert list(audit(machine_at(STORE)))[-1] == "Intervals: all 3 repeat."
+    assert list(audit(machine_at(STORE)))[-1] == "Intervals: 3 checked. They repeat."
     assert contents() == before
     assert {"opal-labeling", "numpy", "cvxpy"} <= machine_at(STORE).state.started.data[
         "versions"

@@ -211,3 +211,35 @@ def test_without_a_refit_a_lost_round_is_not_filled_from_other_predictions():
     campaign.add_labels(dict.fromkeys(campaign.next_round()["id"], "failed"))
     found = finish(campaign, "continuous").interval()
     assert found.estimate == pytest.approx(POOL["continuous"].mean(), abs=0.7)
+
+
+def test_under_a_threshold_bare_zeros_and_ones_are_not_taken_for_measurements():
+    campaign = small(threshold=10, positive_when="<")
+    assert send(campaign, [0, 1, 0]).labels == {"c1": 1}  # 1 is positive on either reading
+    with pytest.raises(OpalError, match="write positive or negative"):
+        campaign.resolve("c0", 0, "the lab says inactive")
+    assert send(campaign, {"c0": "0", "c2": "25"}, "readouts.csv").labels == {
+        "c0": 1,
+        "c1": 1,
+        "c2": 0,
+    }
+
+
+def test_a_sign_in_a_column_of_its_own_censors_the_value():
+    campaign = small(threshold=10, positive_when="<")
+    deliver("store", "a.csv", "id,Standard Relation,y\nc0,'<',10\nc1,=,10\nc2,>,5\n")
+    campaign.next_round()
+    results = machine_at("store").state.results
+    assert (results.labels, [held.id for held in results.held]) == ({"c0": 1, "c1": 0}, ["c2"])
+
+
+def test_taking_a_file_out_dismisses_its_held_rows_and_keeps_its_labels():
+    campaign = small()
+    assert send(campaign, ["1", "maybe"]).held
+    Path("store/inbox/results.csv").unlink()
+    with pytest.raises(OpalError, match="is missing"):
+        list(audit(machine_at("store")))
+    campaign.next_round()
+    machine = machine_at("store")
+    assert (machine.state.results.labels, machine.state.results.held) == ({"c0": 1}, [])
+    assert list(audit(machine))
