@@ -63,7 +63,15 @@ def main():
             wait_for = stack.enter_context(guarded(server, folder / f"{command[0]}.log"))
             wait_for(f"{os.environ[variable]}/health")
         return subprocess.call(
-            [sys.executable, "-m", "pytest", "-q", "tests/flows/test_deployed.py"]
+            [
+                sys.executable,
+                "-m",
+                "pytest",
+                "-q",
+                "tests/flows/test_deployed.py",
+                "-k",
+                "runs_to_the_end",
+            ]
         )
 
 

@@ -1,6 +1,7 @@
 """`opal run` in one process, and the lab in this one."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -55,6 +56,7 @@ def test_a_lab_answers_in_pieces_across_a_ctrl_c(prefect, mlflow, notifications)
     file = write_campaign(".", settings)
     with background(*OPAL, "run", file) as process:
         ids = requested(1)
+        eventually(lambda: "Round 1 waits" in Path("background.log").read_text())
         for piece in range(3):
             eventually(lambda: prefect.state("live") == "Paused")
             assert prefect.history(prefect.runs("live")[0]).count("Running") == 1
@@ -110,3 +112,14 @@ def test_a_replay_on_s3_goes_on_while_mlflow_is_down(prefect, mlflow, bucket, mo
     assert status["estimate"] == pytest.approx(run(settings).interval().estimate)
     opal("run", file, "--store", bucket)
     assert "agree with the ledger" in opal("audit", file, "--store", bucket).stdout
+
+
+def test_losing_both_databases_loses_nothing():
+    """With no servers named, the command runs its own."""
+    file = write_campaign(".", design(budget=60))
+    assert "requests/round-001.csv" in opal("run", file, "--no-wait").stdout
+    shutil.rmtree(".opal")
+    opal("run", file, "--replay")
+    assert "agree with the ledger" in opal("audit", file).stdout
+    estimate = json.loads(opal("status", file, "--json").stdout)["estimate"]
+    assert estimate == pytest.approx(run(design(budget=60)).interval().estimate)
