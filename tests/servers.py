@@ -8,7 +8,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import httpx
+from prefect.client.base import PrefectHttpxSyncClient
 
 OPAL = [sys.executable, "-P", "-m", "opal_cli"]
 
@@ -49,10 +49,14 @@ def eventually(condition, seconds=240):
 
 class PrefectApi:
     def __init__(self, url):
-        self.http = httpx.Client(base_url=url, timeout=60)
+        # The server answers 503 while SQLite is busy, and counts on its own client to try again.
+        self._http = PrefectHttpxSyncClient(base_url=url, timeout=60)
+
+    def get(self, path, **query):
+        return self._http.get(path, params=query).json()
 
     def post(self, path, body=None):
-        return self.http.post(path, json=body or {}).raise_for_status().json()
+        return self._http.post(path, json=body or {}).json()
 
     def runs(self, name):
         """A campaign's flow runs, oldest first."""
@@ -63,7 +67,7 @@ class PrefectApi:
         return next((run["state_name"] for run in reversed(self.runs(name))), None)
 
     def history(self, run):
-        states = self.http.get("/flow_run_states/", params={"flow_run_id": run["id"]}).json()
+        states = self.get("/flow_run_states/", flow_run_id=run["id"])
         return [state["name"] for state in states]
 
     def events(self, uid):

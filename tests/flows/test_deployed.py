@@ -3,12 +3,17 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import pytest
+from moto.s3.models import S3Backend
 
 from opal_lib import Campaign
 from opal_lib.store.base import open_store
@@ -31,12 +36,28 @@ def deploy(prefect, kind, stores):
     subprocess.run(
         [*PREFECT, "deploy", "--all", "--prefect-file", file], env=environment, check=True
     )
-    return prefect.http.get(f"/deployments/name/opal-intake/{kind}").raise_for_status().json()
+    return prefect.get(f"/deployments/name/opal-intake/{kind}")
 
 
 def worker():
     quick = ["env", "PREFECT_WORKER_QUERY_SECONDS=1", "PREFECT_WORKER_PREFETCH_SECONDS=1"]
     return background(*quick, *PREFECT, "worker", "start", "--pool", "opal-process")
+
+
+@contextmanager
+def s3_stalled():
+    """Every read waits, so a run that has started stays Running until the test is ready."""
+    released, read = threading.Event(), S3Backend.get_object
+
+    def stalled(*arguments, **options):
+        released.wait()
+        return read(*arguments, **options)
+
+    with patch.object(S3Backend, "get_object", stalled):
+        try:
+            yield
+        finally:
+            released.set()
 
 
 def answer_round(store, number):
@@ -52,14 +73,14 @@ def test_a_deployed_campaign_runs_to_the_end(prefect, bucket):
     intake = deploy(prefect, "process", f"{bucket}/*")
     assert intake["schedules"][0]["active"]
     # Passes are started by hand here, so that each step of the test is known to be one.
-    prefect.http.post(f"/deployments/{intake['id']}/pause_deployment").raise_for_status()
+    prefect.post(f"/deployments/{intake['id']}/pause_deployment")
 
     def intake_pass(**parameters):
         body = {"parameters": parameters}
         started = prefect.post(f"/deployments/{intake['id']}/create_flow_run", body)
         path = f"/flow_runs/{started['id']}"
-        eventually(lambda: prefect.http.get(path).json()["state_name"] == "Failed")
-        message = prefect.http.get(path).json()["state"]["message"]
+        eventually(lambda: prefect.get(path)["state_name"] == "Failed")
+        message = prefect.get(path)["state"]["message"]
         assert f"{bucket}/broken" in message
         assert store not in message
 
@@ -79,8 +100,10 @@ def test_a_deployed_campaign_runs_to_the_end(prefect, bucket):
         intake_pass()
         eventually(lambda: suspensions() == 3)
         assert len(machine_at(store).state.rounds) == 2
-        prefect.post(f"/flow_runs/{first['id']}/resume")
-        eventually(lambda: prefect.state("deployed") == "Running")
+        with s3_stalled():
+            prefect.post(f"/flow_runs/{first['id']}/resume")
+            eventually(lambda: prefect.state("deployed") == "Running")
+            os.killpg(process.pid, signal.SIGKILL)
     # The worker and the run were killed together, so the run says Running and nothing runs.
     assert prefect.state("deployed") == "Running"
     answer_round(store, 2)
