@@ -3,9 +3,10 @@
 import gzip
 import io
 
-from opal_lib.tables.binary import read_parquet, read_workbook
+from opal_lib.tables.parquet import read_parquet
 from opal_lib.tables.table import Limits, Table, UnreadableTable, Wanted
 from opal_lib.tables.text import read_text
+from opal_lib.tables.workbook import read_workbook
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",

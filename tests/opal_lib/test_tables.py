@@ -1,7 +1,9 @@
 import gzip
 import io
+import re
 import tracemalloc
 import unicodedata
+import zipfile
 
 import pandas as pd
 import pytest
@@ -89,6 +91,33 @@ def test_an_ambiguous_number_in_a_pool_is_refused_by_cause(tmp_path):
     path = write_campaign(tmp_path, SETTINGS, CLEAN.assign(dose=["1,234", *range(20, 31)]))
     with pytest.raises(OpalError, match="1,234 is ambiguous"):
         Campaign.from_file(path)
+
+
+def workbook_with_a_formula(stored_value, calculated):
+    frame = pd.DataFrame({"id": ["a", "b"], "level": ["=2+3", 4], "note": [None, "=1+1"]})
+    written = zipfile.ZipFile(io.BytesIO(binary(lambda file: frame.to_excel(file, index=False))))
+
+    def rewrite(file):
+        with zipfile.ZipFile(file, "w") as archive:
+            for name in written.namelist():
+                text = written.read(name).decode()
+                text = re.sub(r"</f><v ?(/>|></v>)", f"</f><v>{stored_value}</v>", text)
+                if calculated:
+                    text = text.replace('fullCalcOnLoad="1"', "")
+                archive.writestr(name, text)
+
+    return read_table(binary(rewrite), "f", WANTED, RESULT_LIMITS)
+
+
+@pytest.mark.parametrize("stand_in", ["", "0"], ids=["as openpyxl writes", "as XlsxWriter writes"])
+def test_a_formula_that_was_never_calculated_is_no_label(stand_in):
+    table = workbook_with_a_formula(stand_in, calculated=False)
+    assert table.column("level").tolist() == [4]
+    assert [(bad.line, bad.text) for bad in table.bad_rows] == [(2, "=2+3")]
+
+
+def test_a_calculated_formula_gives_its_value():
+    assert workbook_with_a_formula("5", calculated=True).column("level").tolist() == [5, 4]
 
 
 @settings(max_examples=400)
