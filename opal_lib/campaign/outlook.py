@@ -5,14 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from opal_lib.arrays import Floats, Ints, group_means
+from opal_lib.arrays import Floats, Ints
 from opal_lib.campaign.learning import Evidence
 from opal_lib.campaign.schedule import Allowance
 from opal_lib.design.schema import Design
 from opal_lib.inference.tuning import Tuning
 from opal_lib.models.forecaster import Forecaster
 from opal_lib.models.spread import uncertainty_power
-from opal_lib.policy.choosing import cautious, choose_policy, shrunk_variance, tuned_mix
+from opal_lib.policy.choosing import (
+    active_doubt,
+    cautious,
+    choose_policy,
+    comparable_scores,
+    guarded_doubt,
+    tuned_mix,
+)
 from opal_lib.policy.curves import Policy
 from opal_lib.pool.pool import Pool
 
@@ -42,9 +49,7 @@ class Outlook:
         if settings.kind not in ("uniform", "classical"):
             doubt = self._doubt(self.predictions, self.variance, self.pool.uncertainty)
             weights = self._weights(doubt, allowance.size / total_budget)
-            scores = np.sqrt(weights)
-        if settings.kind == "active":
-            scores = scores / np.maximum(group_means(scores, targets.groups), 1e-300)
+            scores = comparable_scores(settings.kind, np.sqrt(weights), targets.groups)
         groups, count = targets.groups[ahead], len(targets.group_names)
         mix = 0.0 if settings.mix == "tuned" else settings.mix
         policy, probabilities = choose_policy(
@@ -63,7 +68,7 @@ class Outlook:
         if not self.design.label.binary:
             return variance
         if active:
-            return np.minimum(predictions, 1 - predictions) ** 2
+            return active_doubt(predictions)
         # Where λ has moved a prediction, the moved one is the better guide to its error.
         moved = (self.tuning.lambdas != 1).any() or self.tuning.offsets.any()
         return np.maximum(predictions * (1 - predictions), 1e-6) if moved else variance
@@ -74,10 +79,10 @@ class Outlook:
             return targets.leverage
         if has_own:
             doubt = doubt * (self.variance.mean() / (doubt.mean() or 1.0))
-        if self.design.policy.kind == "active":
-            return targets.policy_weights(self.predictions, np.maximum(doubt, 1e-12))
-        weights = targets.policy_weights(self.predictions, shrunk_variance(doubt, targets.groups))
-        unproven = not len(self.held_out) and self.design.mode == "sequential"
+        kind = self.design.policy.kind
+        doubt = guarded_doubt(kind, doubt, targets.groups)
+        weights = targets.policy_weights(self.predictions, doubt)
+        unproven = not len(self.held_out) and self.design.mode == "sequential" and kind != "active"
         return cautious(weights, targets.leverage, budget_share) if unproven else weights
 
     def _known(self, of_pilot: np.ndarray | None, of_pool: np.ndarray) -> np.ndarray:

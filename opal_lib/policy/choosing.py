@@ -17,9 +17,22 @@ UNPROVEN_RISK = 0.02
 ACTIVE_MIX = 0.5
 
 
-def shrunk_variance(variance: Floats, groups: Ints) -> Floats:
-    variance = np.maximum(variance, 1e-12 * variance.mean() or 1.0)
-    return (1 - SHRINKAGE) * variance + SHRINKAGE * group_means(variance, groups)
+def active_doubt(predictions: Floats) -> Floats:
+    """The square of the uncertainty by which active inference samples a binary label."""
+    return np.minimum(predictions, 1 - predictions) ** 2
+
+
+def guarded_doubt(kind: str, doubt: Floats, groups: Ints) -> Floats:
+    """Expected squared errors, kept off zero. `active` relies on its mix instead of shrinkage."""
+    if kind == "active":
+        return np.maximum(doubt, 1e-12)
+    doubt = np.maximum(doubt, 1e-12 * doubt.mean() or 1.0)
+    return (1 - SHRINKAGE) * doubt + SHRINKAGE * group_means(doubt, groups)
+
+
+def comparable_scores(kind: str, scores: Floats, groups: Ints) -> Floats:
+    """`active` samples every group at the same rate, so its scores count only within a group."""
+    return scores / np.maximum(group_means(scores, groups), 1e-300) if kind == "active" else scores
 
 
 def cautious(weights: Floats, leverage: Floats, budget_share: float) -> Floats:

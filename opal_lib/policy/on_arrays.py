@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from opal_lib.arrays import Bools, Floats, finite, group_means
+from opal_lib.arrays import Bools, Floats, finite
 from opal_lib.design.schema import PolicySettings
 from opal_lib.errors import OpalError
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.targets import targets_on_arrays
-from opal_lib.policy.choosing import choose_policy, shrunk_variance
+from opal_lib.policy.choosing import active_doubt, choose_policy, comparable_scores, guarded_doubt
 from opal_lib.policy.sampling import draw_round
 from opal_lib.seeds import permutation
 
@@ -62,14 +62,10 @@ def choose_probabilities(
     groups = targets.groups
     doubt = forecast * (1 - forecast) if variance is None else _sizes(variance, "variance", size)
     if kind == "active" and binary:
-        doubt = np.minimum(forecast, 1 - forecast) ** 2
-    costs = targets.policy_weights(
-        forecast, np.maximum(doubt, 1e-12) if kind == "active" else shrunk_variance(doubt, groups)
-    )
+        doubt = active_doubt(forecast)
+    costs = targets.policy_weights(forecast, guarded_doubt(kind, doubt, groups))
     ranking = np.sqrt(costs) if scores is None else _sizes(scores, "scores", size)
-    if kind == "active":
-        ranking = ranking / np.maximum(group_means(ranking, groups), 1e-300)
-    count = len(targets.group_names)
+    ranking, count = comparable_scores(kind, ranking, groups), len(targets.group_names)
     return choose_policy(settings, ranking, costs, groups, count, budget, mix)[1]
 
 
@@ -101,7 +97,6 @@ def draw(
     shuffled = permutation(size, seed, 0)
     order = np.zeros(size) if along is None else finite(along, "along", size, flat=True)[shuffled]
     chosen = np.zeros(size, dtype=bool)
-    chosen[shuffled[draw_round(chances[shuffled], np.zeros(size, int), order, exact, seed, 1)]] = (
-        True
-    )
+    positions = draw_round(chances[shuffled], np.zeros(size, int), order, exact, seed, 1)
+    chosen[shuffled[positions]] = True
     return chosen
