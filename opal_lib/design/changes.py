@@ -48,7 +48,7 @@ def adjustments(stored: Design, written: list[str], edited: Design, budget: int)
     before = dict(_flatten(stored.model_dump(mode="json")))
     after = dict(_flatten(edited.model_dump(mode="json")))
     chosen = {*written, *written_keys(edited), *_ADJUSTABLE_KEYS}
-    changes = {}
+    changes, refused = {}, {}
     for key, new in after.items():
         old = before.get(key)
         if new == old or key not in chosen or (key, new) in (("seed", None), ("budget", budget)):
@@ -56,11 +56,15 @@ def adjustments(stored: Design, written: list[str], edited: Design, budget: int)
         if key in _ADJUSTABLE_KEYS:
             changes[key] = new
         elif key not in _LOCATION_KEYS or (key != "store" and None in (old, new)):
-            fix = "change it with `opal budget`" if key == "budget" else "start anew with --store"
-            raise OpalError(
-                f"The design changed after the campaign started: {key} was {old!r} and is now "
-                f"{new!r}. Restore it, or {fix}."
-            )
+            refused[key] = f"{key} was {old!r} and is now {new!r}"
+    if refused:
+        fix = "start anew with --store"
+        if refused.keys() == {"budget"}:
+            fix = "change it with `opal budget`"
+        raise OpalError(
+            f"The design changed after the campaign started: {'; '.join(refused.values())}. "
+            f"Restore {'it' if len(refused) == 1 else 'them'}, or {fix}."
+        )
     return changes
 
 

@@ -146,8 +146,8 @@ def test_pilot_data_replaces_the_burn_in():
 def test_a_changed_design_is_refused_by_key_and_a_changed_pool_is_reported(tmp_path):
     path = write_campaign(tmp_path)
     request = Campaign.from_file(path).next_round()
-    write_campaign(tmp_path, design(policy={"knots": 3}))
-    with pytest.raises(OpalError, match=r"policy\.knots was 5 and is now 3"):
+    write_campaign(tmp_path, design(alpha=0.2, policy={"knots": 3}))
+    with pytest.raises(OpalError, match=r"alpha was .* now 0\.2; policy\.knots was 5 and is now 3"):
         Campaign.from_file(path)
     write_campaign(tmp_path, pool=POOL[:300])
     with pytest.warns(UserWarning, match="pool.csv has changed"):
