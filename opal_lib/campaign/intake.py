@@ -1,14 +1,14 @@
 """Read what the lab has sent, and record a verdict on every row."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from opal_lib.campaign.machine import Decision, Machine
 from opal_lib.campaign.state import REMOVED, State
 from opal_lib.errors import StoreError
 from opal_lib.lab.files import INBOX, judge_file, receipt_key, receipt_text, refused_file
-from opal_lib.lab.verdicts import Delivery, Judge
+from opal_lib.lab.verdicts import Delivery, Judge, LineFilter
 from opal_lib.store import artifacts
 from opal_lib.store.base import Entry, Store
 from opal_lib.store.ledger import Event
@@ -37,17 +37,13 @@ def has_unread(machine: Machine) -> bool:
     return bool(machine.state.to_reread or unread_files(machine.store, machine.state))
 
 
-def settled_lines(state: State, key: str) -> Collection[int]:
+def unsettled_lines(state: State, key: str) -> LineFilter:
     """When a file is read again under new rules, only the rows that were held get a new verdict."""
-    held = {h.line for h in state.results.held if h.file == key and h.line and not h.conflict}
-    return set(range(max(held, default=0))) - held | _after_last_held(state, key, held)
-
-
-def _after_last_held(state: State, key: str, held: set[int]) -> set[int]:
+    held = [h for h in state.results.held if h.file == key]
+    lines = {h.line for h in held if h.line and not h.conflict}
     # The ledger lists only a file's first held rows; if there are more, read on to the end.
-    listed_all = state.inbox[key]["held_rows"] <= sum(h.file == key for h in state.results.held)
-    last = max(held, default=0)
-    return set(range(last + 1, state.inbox[key]["last_line"] + 1)) if listed_all else set()
+    unlisted, last = state.inbox[key]["held_rows"] > len(held), max(lines, default=0)
+    return lambda line: line in lines or (unlisted and line > last)
 
 
 def read_inbox(machine: Machine) -> tuple[list[Event], list[str]]:
@@ -117,8 +113,8 @@ class _Batch:
 
     def reread(self, key: str) -> None:
         state, earlier = self._state, self._state.inbox[key]
-        data, skip = self._machine.load(earlier["copy"]), settled_lines(state, key)
-        delivery = judge_file(self._judge, state.design, key, data, skip)
+        data = self._machine.load(earlier["copy"])
+        delivery = judge_file(self._judge, state.design, key, data, unsettled_lines(state, key))
         self._add(earlier["version"], earlier["copy"], delivery, again=True)
 
     def _add(
@@ -128,7 +124,6 @@ class _Batch:
         receipt = receipt_key(key, self._state.receipt_count + len(self._receipts) + 1)
         self._receipts[receipt] = receipt_text(delivery)
         self._judge.results.apply(summary, "")
-        lines = [verdict.line or 0 for verdict in delivery.verdicts]
         self._readings.append(
             {
                 "file": key,
@@ -137,9 +132,6 @@ class _Batch:
                 "receipt": receipt,
                 "again": again,
                 "held_rows": len(delivery.held),
-                "last_line": self._state.inbox[key]["last_line"]
-                if again
-                else max(lines, default=0),
                 "delivery": summary,
             }
         )

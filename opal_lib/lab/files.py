@@ -1,10 +1,9 @@
 """A result file's verdicts, and its receipt."""
 
 import re
-from collections.abc import Collection
 
 from opal_lib.design.schema import Design
-from opal_lib.lab.verdicts import Delivery, Judge, Verdict
+from opal_lib.lab.verdicts import Delivery, Judge, LineFilter, Verdict
 from opal_lib.tables.cells import cell_text
 from opal_lib.tables.reader import read_table
 from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable, Wanted
@@ -17,7 +16,7 @@ _SIGNS = ("<", ">", "<=", ">=", "≤", "≥")
 
 
 def judge_file(
-    judge: Judge, design: Design, key: str, data: bytes, skip: Collection[int] = ()
+    judge: Judge, design: Design, key: str, data: bytes, only: LineFilter = None
 ) -> Delivery:
     id_column, label_column = design.pool.id, design.label.column
     signs = [*_QUALIFIERS, *(f"{label_column} {name}" for name in _QUALIFIERS)]
@@ -31,9 +30,9 @@ def judge_file(
     except UnreadableTable as error:
         # The nearest name may be the same measurement in another unit, so none is suggested.
         return refused_file(key, str(error).partition(" Did you mean")[0])
-    delivery = judge.deliver(key, table.lines, ids, cells, table.decimal_hint, skip)
+    delivery = judge.deliver(key, table.lines, ids, cells, table.decimal_hint, only)
     for bad in table.bad_rows:
-        if bad.line not in skip:
+        if not only or only(bad.line):
             delivery.hold(bad.line, "", bad.text, bad.reason, known=False)
     delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
     return delivery

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from opal_lib.lab.results import FAILED, Held, Results, Seen
 from opal_lib.tables.cells import cell_text
 
 _MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
+# Which lines of a file to judge; None stands for all.
+LineFilter = Callable[[int], bool] | None
 
 
 class Verdict(NamedTuple):
@@ -84,7 +86,7 @@ class Judge:
         id_cells: Iterable[object],
         cells: Sequence[object],
         decimal_hint: str | None = None,
-        skip: Collection[int] = (),
+        only: LineFilter = None,
     ) -> Delivery:
         delivery = Delivery(file)
         ids = [cell_text(cell) for cell in id_cells]
@@ -94,7 +96,7 @@ class Judge:
             readings = doubt_bare_answers(cells, readings)
         by_id: dict[str, list[_Row]] = defaultdict(list)
         for line, given, cell, reading in zip(map(int, lines), ids, cells, readings, strict=True):
-            if line in skip:
+            if only and not only(line):
                 continue
             match, text = matcher.match(given), cell_text(cell)[:200]
             if reading.status is Status.EMPTY:
