@@ -7,7 +7,7 @@ from prefect import flow, runtime
 from prefect.client.schemas import StateType
 from prefect.flow_runs import pause_flow_run, suspend_flow_run
 
-from opal_lib.campaign import schedule
+from opal_lib.campaign.schedule import Step, next_step
 from opal_lib.campaign.status import headline
 from opal_tasks import cluster, runs, steps
 from opal_tasks.machines import machine_at
@@ -31,7 +31,7 @@ def campaign_flow(store: str, wait: bool = True, dask: str | None = None) -> str
                 return (
                     headline(state, state.result.intervals[0]) if state.result else "No interval."
                 )
-            if not schedule.has_work(state):
+            if not next_step(state):
                 _wait_for_the_lab()
 
 
@@ -39,15 +39,16 @@ def _do_what_is_due(store: str) -> None:
     steps.read_inbox(store)
     if machine_at(store).state.takes_rows:
         steps.take_new_rows(store)
-    while schedule.has_work(state := machine_at(store).state):
-        if state.analysis_due:
-            steps.compute_interval(store, len(state.closed_rounds))
-        elif schedule.stopping_reason(state):
-            steps.stop_early(store)
-        elif schedule.can_draw(state):
-            steps.draw_round(store, len(state.rounds) + 1)
-        else:
-            steps.close_round(store, state.open_rounds[0].number)
+    while step := next_step(state := machine_at(store).state):
+        match step:
+            case Step.ANALYSE:
+                steps.compute_interval(store, len(state.closed_rounds))
+            case Step.STOP:
+                steps.stop_early(store)
+            case Step.DRAW:
+                steps.draw_round(store, len(state.rounds) + 1)
+            case Step.CLOSE_ANSWERED | Step.CLOSE_OVERDUE:
+                steps.close_round(store, state.open_rounds[0].number)
     steps.publish_requests(store)
     steps.announce(store)
     steps.record(store)

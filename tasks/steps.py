@@ -36,14 +36,12 @@ def step(run_name: str | None = None) -> Callable[[Callable[..., Result]], Task[
 
 
 @step()
-def read_inbox(store: str) -> list[str]:
-    """Returns why any file was left for the next pass."""
+def read_inbox(store: str) -> None:
     machine = machine_at(store)
     _, skipped = intake.read_inbox(machine)
     publishing.publish_receipts(machine)
     for reason in skipped:
         get_run_logger().warning(reason)
-    return skipped
 
 
 @step()

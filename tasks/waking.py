@@ -21,7 +21,7 @@ from opal_tasks.steps import step
 def can_move(machine: Machine) -> bool:
     state = machine.state
     unsent = publishing.unpublished(machine)
-    return schedule.has_work(state) or bool(unsent) or arrivals.rows_are_waiting(state)
+    return bool(schedule.next_step(state) or unsent) or arrivals.rows_are_waiting(state)
 
 
 @step()

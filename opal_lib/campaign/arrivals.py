@@ -29,6 +29,7 @@ class Lot:
     arrived: int  # also counts the rows that are outside every compared group
     notes: list[str] = field(default_factory=list)
     files: dict[str, dict[str, Any]] = field(default_factory=dict)
+    lacking: str | None = None  # why the pool, with these rows, cannot answer the question yet
 
     @classmethod
     def of(cls, design: Design, frame: pd.DataFrame, notes: list[str], first: bool) -> "Lot":
@@ -53,6 +54,7 @@ class Lot:
         if self.frame is not None:
             snapshot = artifacts.save(store, f"pool-{number:03d}", "parquet", *self._snapshot)
             segment = {"snapshot": snapshot, "rows": len(self.frame), "arrived": self.arrived}
+            segment |= {"lacking": self.lacking} if self.lacking else {}
         return {"segment": segment, "files": self.files, "notes": self.notes}
 
 
@@ -112,30 +114,34 @@ class _Merger:
                 "pilot data, so their first version stands."
             )
             frame = frame[~repeated]
-        if self._earlier and len(frame):
-            # A row that breaks the estimand would stop the campaign for good once it was in.
-            merged = stacked([*before, frame])
-            try:
-                build_targets(design, merged, None, built_in_only=True)
-            except OpalError as error:
-                if self._is_sound(self._earlier[0]):
-                    raise OpalError(f"{table.name}: {error}") from error
+        # A row that breaks the estimand would stop the campaign for good once it was in.
+        if self._was_sound and len(frame) and (flaw := _flaw(design, [*before, frame])):
+            raise OpalError(f"{table.name}: {flaw}")
         rows_in_scope(design, frame)
         self._frames += [frame] if len(frame) else []
         self._notes += rows.notes
 
-    def _is_sound(self, frame: pd.DataFrame) -> bool:
-        try:
-            build_targets(self._design, frame, None, built_in_only=True)
-        except OpalError:
-            return False
-        return True
+    @cached_property
+    def _was_sound(self) -> bool:
+        return bool(self._earlier) and _flaw(self._design, self._earlier) is None
 
     def lot(self) -> Lot:
         if not self._frames:
             return Lot(None, 0, self._notes)
         frame = stacked(self._frames).sort_values(self._design.pool.id, ignore_index=True)
-        return Lot.of(self._design, frame, self._notes, first=False)
+        lot = Lot.of(self._design, frame, self._notes, first=False)
+        if not self._was_sound and lot.frame is not None:
+            lot.lacking = _flaw(self._design, [*self._earlier, lot.frame])
+        return lot
+
+
+def _flaw(design: Design, frames: list[pd.DataFrame]) -> str | None:
+    """Why the estimand cannot be computed on these rows, if it cannot."""
+    try:
+        build_targets(design, stacked(frames), None, built_in_only=True)
+    except OpalError as error:
+        return str(error)
+    return None
 
 
 def rows_are_waiting(state: State) -> bool:

@@ -1,9 +1,19 @@
 """What is due next. These rules read the state alone, so that intake can apply them cheaply."""
 
+from collections.abc import Callable, Container
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from opal_lib.campaign.state import State
 from opal_lib.design.schema import Design
+
+
+class Step(Enum):
+    ANALYSE = auto()
+    STOP = auto()
+    DRAW = auto()
+    CLOSE_ANSWERED = auto()
+    CLOSE_OVERDUE = auto()
 
 
 @dataclass(frozen=True)
@@ -21,7 +31,7 @@ def allowance(state: State) -> Allowance | None:
     """The next round's share of the budget, or None if too few rows have come to fill it."""
     design, left = state.design, state.budget_left
     here = state.pool_size - state.visited
-    if not here:
+    if not here or state.pool_lacks:
         return None
     if state.rows_to_come:
         # Rows yet to come keep their share of the budget, so none is left without a chance.
@@ -74,7 +84,16 @@ def can_draw(state: State) -> bool:
     return allowance(state) is not None
 
 
-def has_work(state: State) -> bool:
-    """Whether the campaign can move without anything more from outside."""
-    due = state.analysis_due or closing_reason(state) or stopping_reason(state)
-    return bool(due) or can_draw(state)
+# In the order in which they are taken, when several are due.
+_IS_DUE: dict[Step, Callable[[State], object]] = {
+    Step.ANALYSE: lambda state: state.analysis_due,
+    Step.STOP: stopping_reason,
+    Step.DRAW: can_draw,
+    Step.CLOSE_ANSWERED: lambda state: closing_reason(state) == "answered",
+    Step.CLOSE_OVERDUE: lambda state: closing_reason(state) == "deadline",
+}
+
+
+def next_step(state: State, skip: Container[Step] = ()) -> Step | None:
+    """What the campaign can do without anything more from outside, if anything."""
+    return next((step for step, due in _IS_DUE.items() if step not in skip and due(state)), None)

@@ -154,6 +154,11 @@ class State:
         return max((self.design.pool.expected_rows or 0) - self.rows_arrived, 0)
 
     @property
+    def pool_lacks(self) -> str | None:
+        """Why the rows so far cannot answer the question, while more may yet come."""
+        return self.segments[-1].get("lacking") if self.segments and self.rows_to_come else None
+
+    @property
     def takes_rows(self) -> bool:
         """A row may join only while there is budget left to give it a chance."""
         growing = self.design.pool.expected_rows is not None and not self.declared_complete

@@ -55,7 +55,7 @@ def status(machine: Machine) -> dict[str, Any]:
 def waiting_for(state: State) -> str | None:
     if state.complete:
         return None
-    if schedule.has_work(state):
+    if schedule.next_step(state):
         return "run"
     return "labels" if state.open_rounds else "rows"
 
@@ -64,6 +64,8 @@ def warnings(state: State) -> list[str]:
     found = [text for i in state.result.intervals for text in i.warnings] if state.result else []
     if state.analysis and state.analysis.data["problem"]:
         found.append(f"There is no interval. {state.analysis.data['problem']}")
+    if state.pool_lacks:
+        found.append(f"Nothing can be drawn until more rows come. {state.pool_lacks}")
     if state.stopped and state.result:
         found.append(STOPPED_EARLY)
     if disputed := len(state.results.conflicts):

@@ -1,13 +1,24 @@
 """Open a campaign, and take every step that is due."""
 
+from collections.abc import Callable, Container
+from functools import partial
 from pathlib import Path
 
 from opal_lib.campaign import analysis, arrivals, decisions, drawing, intake, publishing, starting
 from opal_lib.campaign.machine import Machine
+from opal_lib.campaign.schedule import Step, next_step
 from opal_lib.design.loading import CampaignFile, resolve
 from opal_lib.errors import OpalError
 from opal_lib.pool.sources import source_hash
 from opal_lib.store.base import open_store
+
+_ACTIONS: dict[Step, Callable[[Machine], object]] = {
+    Step.ANALYSE: analysis.analyse,
+    Step.STOP: decisions.apply_stopping_rule,
+    Step.DRAW: drawing.draw_next_round,
+    Step.CLOSE_ANSWERED: partial(decisions.close_due_round, by_deadline=False),
+    Step.CLOSE_OVERDUE: decisions.close_due_round,
+}
 
 
 def open_or_start(file: CampaignFile, store: str | Path | None) -> tuple[Machine, list[str]]:
@@ -40,14 +51,15 @@ def pool_changes(machine: Machine, file: CampaignFile) -> list[str]:
     ]
 
 
+def take_due_steps(machine: Machine, skip: Container[Step] = ()) -> None:
+    machine.refresh()
+    while step := next_step(machine.state, skip):
+        _ACTIONS[step](machine)
+
+
 def settle(machine: Machine) -> None:
     """Bring the interval up to date with the labels in hand, and draw nothing."""
-    while (
-        analysis.analyse(machine)
-        or decisions.apply_stopping_rule(machine)
-        or decisions.close_due_round(machine, by_deadline=False)
-    ):
-        pass
+    take_due_steps(machine, skip=(Step.DRAW, Step.CLOSE_OVERDUE))
 
 
 def advance(machine: Machine) -> None:
@@ -55,11 +67,5 @@ def advance(machine: Machine) -> None:
     intake.read_inbox(machine)
     publishing.publish_receipts(machine)
     arrivals.take_rows(machine)
-    while (
-        analysis.analyse(machine)
-        or decisions.apply_stopping_rule(machine)
-        or drawing.draw_next_round(machine)
-        or decisions.close_due_round(machine)
-    ):
-        pass
+    take_due_steps(machine)
     publishing.publish_requests(machine)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from opal_lib.campaign import analysis, decisions, drawing, intake, schedule, starting
+from opal_lib.campaign import decisions, intake, schedule, starting, steps
 from opal_lib.campaign.machine import Machine
+from opal_lib.campaign.schedule import Step
 from opal_lib.campaign.state import result_of
 from opal_lib.design.schema import Design
 from opal_lib.errors import OpalError, suggestion
@@ -55,20 +56,20 @@ def play(study: Study, trial: Trial) -> Machine:
     state, failures = machine.state, np.random.default_rng([trial.seed, 5])
     # An analysis feeds nothing but a stopping rule, so the interim ones can be left out.
     looks = trial.interim or schedule.has_stopping_rule(design)
-    while not state.complete:
-        while drawing.draw_next_round(machine):
-            pass
-        if not state.open_rounds:
-            decisions.complete_pool(machine)  # every row that there is has come
-        for round_ in state.open_rounds[:1]:
+    skip = {Step.CLOSE_OVERDUE} if looks else {Step.CLOSE_OVERDUE, Step.ANALYSE}
+    steps.take_due_steps(machine, skip)
+    while state.open_rounds or not state.drawing_is_over:
+        if state.open_rounds:
+            round_ = state.open_rounds[0]
             cells = study.cells[round_.drawn.data["rows"]]
             cells[failures.random(len(cells)) < trial.failure_rate] = "failed"
             intake.give_labels(machine, round_.ids, cells.tolist())
-            if not decisions.close_due_round(machine):
+            if state.outstanding(round_):
                 raise OpalError(f"A simulated result was held: {state.results.held[0].reason}.")
-        if looks or (state.drawing_is_over and not state.open_rounds):
-            analysis.analyse(machine)
-            decisions.apply_stopping_rule(machine)
+        else:
+            decisions.complete_pool(machine)  # every row that there is has come
+        steps.take_due_steps(machine, skip)
+    steps.settle(machine)
     return machine
 
 

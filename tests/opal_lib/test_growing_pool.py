@@ -39,6 +39,18 @@ def test_declaring_the_pool_complete_frees_the_budget():
         campaign.add_rows(POOL)
 
 
+def test_the_campaign_waits_for_a_group_that_has_no_rows_yet():
+    campaign = Campaign.start(design(pool={"expected_rows": 400}), store="store")
+    campaign.add_rows(POOL[POOL["group"] == 0])
+    assert campaign.next_round() is None
+    status = campaign.status()
+    assert status["waiting_for"] == "rows"
+    assert "until more rows come" in status["warnings"][0]
+    campaign.add_rows(POOL[POOL["group"] == 1])
+    assert finish(campaign).interval().labels == 90
+    assert list(audit(machine_at("store")))
+
+
 def test_rows_that_would_break_the_estimand_are_refused():
     estimand = {"kind": "ols", "covariates": ["x"], "coefficient": "x"}
     campaign = Campaign.start(
