@@ -4,6 +4,9 @@ INSTALLED := .venv/installed
 # flows/ and tasks/ are imported as opal_flows and opal_tasks, and mypy goes by folder names.
 AS_IMPORTED := .venv/as-imported
 
+# The tests start dozens of processes, and each would compile the source afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint bench test-postgres
 
 install: $(INSTALLED)
@@ -27,7 +30,7 @@ lint: install
 	@mkdir -p $(AS_IMPORTED)
 	@ln -sfn ../../flows $(AS_IMPORTED)/opal_flows
 	@ln -sfn ../../tasks $(AS_IMPORTED)/opal_tasks
-	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -m deployments.notify
+	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -n 2 -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -m deployments.notify
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -1,4 +1,4 @@
-"""Timings, as ratios to the plain program in the same run. Each is the best of several."""
+"""Timings, as ratios to the plain program in the same run."""
 
 import timeit
 from collections.abc import Callable
@@ -12,62 +12,60 @@ from opal_lib.arrays import Floats
 from opal_lib.design.schema import PolicySettings
 from opal_lib.models.scoring import one_thread
 from opal_lib.policy.choosing import choose_policy
+from opal_lib.simulation.study import Study
 from opal_lib.simulation.trials import Trial, play
 
+Timed = Callable[[], object]
 
-def _best(function: Callable[[], object], repeats: int) -> float:
-    function()
-    return min(timeit.repeat(function, number=1, repeat=repeats))
+
+def _race(ours: Timed, plain: Timed, turns: int) -> tuple[str, str, str]:
+    """Each one's median seconds, and the median ratio with its quartiles.
+
+    They take turns, since a shared machine's speed drifts from one second to the next.
+    """
+    ours(), plain()
+    times = np.array(
+        [(timeit.timeit(ours, number=4) / 4, timeit.timeit(plain, number=1)) for _ in range(turns)]
+    )
+    fast, slow = np.median(times, axis=0)
+    low, middle, high = np.quantile(times[:, 1] / times[:, 0], [0.25, 0.5, 0.75])
+    return f"{fast:.3g}", f"{slow:.3g}", f"{middle:.3g} ({low:.3g} to {high:.3g})"
 
 
 def _solvers(size: int) -> tuple[Callable[[], Floats], Callable[[], Floats], Floats]:
     scores, weights, groups = policy_problem(size)
-    plain = partial(plain_program, scores, weights, groups, size / 10)
     return (
-        plain,
         lambda: choose_policy(PolicySettings(), scores, weights, groups, 2, size / 10)[1],
+        partial(plain_program, scores, weights, groups, size / 10),
         weights,
     )
 
 
+def _plain_on_stance(study: Study) -> Timed:
+    assert study.prepared.pool is not None
+    targets, frame = study.prepared.pool.targets, study.prepared.pool.frame
+    doubt = np.clip(1 - frame["llm_confidence"].to_numpy(float), 0.01, 0.5)
+    costs = targets.leverage * doubt * (1 - doubt)
+    scores = np.sqrt(costs / costs.mean())
+    return partial(plain_program, scores, costs, targets.groups, study.design.budget)
+
+
 def speed(settings: Settings) -> Lines:
     yield header("OPAL", "seconds", "plain program", "seconds", "ratio", "target")
+    ours, plain, weights = _solvers(20_000)
+    races: list[tuple[str, Timed, str, Timed, int, int]] = [
+        ("solve, 20,000 rows", ours, "20,000 rows", plain, 5, 200),
+        ("solve, a million rows", _solvers(10**6)[0], "2,000 rows", _solvers(2000)[1], 15, 1),
+    ]
+    if settings.studies:
+        study = settings.study("stance")
+        campaign = partial(play, study, Trial("opal", study.design.budget, 1))
+        races.append(
+            ("a whole stance campaign", campaign, "one solve", _plain_on_stance(study), 41, 4)
+        )
     with one_thread():
-        plain, ours, weights = _solvers(20_000)
-        fast, slow = _best(ours, 10), _best(plain, 2)
-        yield row(
-            "solve, 20,000 rows",
-            f"{fast:.4f}",
-            "20,000 rows",
-            f"{slow:.2f}",
-            f"{slow / fast:.0f}",
-            "200",
-        )
+        for title, timed, rival_title, rival, turns, target in races:
+            fast, slow, ratio = _race(timed, rival, turns)
+            yield row(title, fast, rival_title, slow, ratio, target)
         excess = (weights / ours()).sum() / (weights / plain()).sum() - 1
-        fast, slow = _best(_solvers(10**6)[1], 5), _best(_solvers(2000)[0], 5)
-        yield row(
-            "solve, a million rows",
-            f"{fast:.3f}",
-            "2,000 rows",
-            f"{slow:.3f}",
-            f"{slow / fast:.1f}",
-            "1",
-        )
-        if settings.studies:
-            study = settings.study("stance")
-            assert study.prepared.pool is not None
-            targets, frame = study.prepared.pool.targets, study.prepared.pool.frame
-            doubt = np.clip(1 - frame["llm_confidence"].to_numpy(float), 0.01, 0.5)
-            costs = targets.leverage * doubt * (1 - doubt)
-            scores = np.sqrt(costs / costs.mean())
-            slow = _best(partial(plain_program, scores, costs, targets.groups, 460), 5)
-            fast = _best(partial(play, study, Trial("opal", 460, 1)), 10)
-            yield row(
-                "a whole stance campaign",
-                f"{fast:.3f}",
-                "one solve",
-                f"{slow:.3f}",
-                f"{slow / fast:.1f}",
-                "4",
-            )
     yield f"\nAt 20,000 rows the objective differs from the plain program's by {excess:+.4%}."

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import rankdata
 
 from opal_lib.arrays import Floats, Ints, finite
 from opal_lib.errors import OpalError
@@ -148,7 +147,8 @@ class KendallTau(_Pairwise):
     _points = normal_points(5)
 
     def __init__(self, against: ArrayLike) -> None:
-        self._ranks = rankdata(finite(against, "The score for Kendall's tau"), "dense") - 1
+        scores = finite(against, "The score for Kendall's tau")
+        self._ranks = np.unique(scores.ravel(), return_inverse=True)[1]
         self.size = len(self._ranks)
         if not self._ranks.any():
             raise OpalError("The score for Kendall's tau is the same on every row.")
