@@ -4,10 +4,12 @@ scikit-learn refuses outcomes outside [0, 1], which pseudo-outcomes are, and has
 mean nor leave-one-out predictions for logistic regression.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import expit
 
 from opal_lib.arrays import Floats
@@ -45,37 +47,48 @@ def fit_glm(
     prior_variance: Floats | float,
     prior_mean: Floats | float = 0.0,
     tolerance: float = 1e-2,
-    weights: Floats | float = 1.0,
+    weights: Floats | None = None,
     offset: Floats | float = 0.0,
 ) -> Floats:
     """The posterior mode. For the Gaussian family the prior is in units of the noise variance."""
     precision = np.ones(x.shape[1]) / prior_variance
-    prior = np.diag(precision)
+    prior, columns = np.diag(precision), np.ascontiguousarray(x.T)
+    weighted = columns if weights is None else columns * weights
     coefficients = np.zeros(x.shape[1])
     eta = np.zeros(len(y)) + offset
     for _ in range(100):
         mean = family.mean(eta)
-        gradient = (weights * (y - mean)) @ x - precision * (coefficients - prior_mean)
-        step = np.linalg.solve((x.T * (weights * family.variance(mean))) @ x + prior, gradient)
+        gradient = weighted @ (y - mean) - precision * (coefficients - prior_mean)
+        step = _solve((weighted * family.variance(mean)) @ columns.T + prior, gradient)
         if family is GAUSSIAN:
             return step
-        move = x @ step
-        size = float(np.sqrt(move @ move / max(len(y), 1)))
-        share = min(1.0, _LONGEST_STEP / max(size, 1e-300))
-        coefficients += share * step
-        eta += share * move
+        move = step @ columns
+        size = math.sqrt(move @ move / max(len(y), 1))
+        if size > _LONGEST_STEP:
+            step, move = step * (_LONGEST_STEP / size), move * (_LONGEST_STEP / size)
+        coefficients += step
+        eta += move
         if size < tolerance:
             break
     return coefficients
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    """As `np.linalg.solve`, whose checks cost more than the solution at these sizes."""
+    *_, solution, singular = lapack.dgesv(matrix, right)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return solution
 
 
 def leave_one_out(
     x: Floats, y: Floats, family: Family, prior_variance: Floats, coefficients: Floats
 ) -> Floats:
     """Each row's mean as if fitted without it."""
-    eta = x @ coefficients
-    hessian = (x.T * family.variance(family.mean(eta))) @ x + np.diag(1 / prior_variance)
-    return without_own_label(eta, np.einsum("ij,ij->i", x @ np.linalg.inv(hessian), x), y, family)
+    eta, columns = x @ coefficients, np.ascontiguousarray(x.T)
+    hessian = (columns * family.variance(family.mean(eta))) @ x + np.diag(1 / prior_variance)
+    covariance = _solve(hessian, np.eye(len(hessian)))
+    return without_own_label(eta, (covariance @ columns * columns).sum(axis=0), y, family)
 
 
 def without_own_label(eta: Floats, variance: Floats, y: Floats, family: Family) -> Floats:

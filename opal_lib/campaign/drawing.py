@@ -1,5 +1,7 @@
 """One round: update f, then λ, then the policy, and draw."""
 
+from itertools import compress
+
 import numpy as np
 
 from opal_lib.campaign import schedule
@@ -56,6 +58,7 @@ def _draw(machine: Machine) -> Decision:
     selected = draw_round(probabilities, groups, predictions, exact, state.seed, number)
 
     rows, stem = stretch[selected], f"round-{number:03d}"
+    ids = pool.ids(rows)
     arrays: dict[str, np.ndarray] = {
         "groups": groups,
         "scores": scores[: len(stretch)],
@@ -70,9 +73,9 @@ def _draw(machine: Machine) -> Decision:
         "stop": state.visited + len(stretch),
         "size": allowance.size,
         "rows": rows.tolist(),
-        "ids": pool.ids(rows),
+        "ids": ids,
         "probabilities": probabilities[selected].tolist(),
-        "lookalikes": pool.ids(rows[pool.has_lookalike[rows]]),
+        "lookalikes": list(compress(ids, pool.has_lookalike[rows])),
         "groups": pool.targets.group_names,
         "informed": forecaster.informed,
         "policy": policy.to_json(),

@@ -1,7 +1,9 @@
 """Fit the model and λ on the labels in hand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 
@@ -25,16 +27,15 @@ class Requested:
 
     @classmethod
     def of(cls, state: State, rounds: Sequence[Round]) -> "Requested":
-        def gathered(name: str, dtype: type) -> np.ndarray:
-            return np.array([v for round_ in rounds for v in round_.drawn.data[name]], dtype)
+        def gathered(name: str) -> Iterator[Any]:
+            return chain.from_iterable(round_.drawn.data[name] for round_ in rounds)
 
-        labels = [state.results.labels.get(i, np.nan) for round_ in rounds for i in round_.ids]
-        numbers = [round_.number for round_ in rounds for _ in round_.ids]
+        numbers = np.array([round_.number for round_ in rounds], np.intp)
         return cls(
-            gathered("rows", np.intp),
-            gathered("probabilities", float),
-            np.array(labels, float),
-            np.array(numbers, np.intp),
+            np.fromiter(gathered("rows"), np.intp),
+            np.fromiter(gathered("probabilities"), float),
+            np.fromiter(map(state.results.labels.get, gathered("ids"), repeat(np.nan)), float),
+            numbers.repeat([len(round_.ids) for round_ in rounds]),
         )
 
     @classmethod

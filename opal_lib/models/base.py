@@ -27,7 +27,12 @@ class Inputs:
         return len(self.rows)
 
     def take(self, positions: Ints | slice) -> "Inputs":
-        return Inputs(*(None if v is None else v[positions] for v in vars(self).values()))  # type: ignore[arg-type]
+        def part(values: Any) -> Any:
+            if isinstance(values, np.ndarray) and not isinstance(positions, slice):
+                return values.take(positions, axis=0)  # several times faster than indexing
+            return None if values is None else values[positions]
+
+        return Inputs(*map(part, vars(self).values()))
 
     def joined(self, other: "Inputs") -> "Inputs":
         def join(a: Any, b: Any) -> Any:

@@ -42,6 +42,11 @@ class Task:
 Term = tuple[Floats, float, float]
 
 
+def _side_by_side(terms: list[Term]) -> Floats:
+    """Stored column by column, which is the faster way for a table this narrow."""
+    return np.concatenate([columns.T for columns, _, _ in terms]).T
+
+
 class GroupRates(Model):
     """Each group's mean: what is left when nothing predicts the label."""
 
@@ -50,6 +55,8 @@ class GroupRates(Model):
     def __init__(self, task: Task) -> None:
         self.task = task
         self.family = BINOMIAL if task.binary else GAUSSIAN
+        # The last column is all zeros, for the code -1 of a row outside every group.
+        self._indicators = np.eye(task.group_count, task.group_count + 1)
 
     def _terms(self, inputs: Inputs) -> list[Term]:
         terms: list[Term] = [(np.ones((len(inputs), 1)), 0.0, 9.0 if self.task.binary else _FLAT)]
@@ -58,14 +65,14 @@ class GroupRates(Model):
         return terms
 
     def _group_columns(self, inputs: Inputs) -> Floats:
-        return (inputs.groups[:, None] == np.arange(self.task.group_count)).astype(float)
+        return self._indicators.take(inputs.groups, axis=1).T
 
     def basis(self, inputs: Inputs) -> Floats:
-        return np.concatenate([columns for columns, _, _ in self._terms(inputs)], axis=1)
+        return _side_by_side(self._terms(inputs))
 
     def fit(self, inputs: Inputs, labels: Floats) -> Floats:
         terms = self._terms(inputs)
-        x = np.concatenate([columns for columns, _, _ in terms], axis=1)
+        x = _side_by_side(terms)
         self.prior_mean, self.prior_variance = np.array(
             [prior for columns, *prior in terms for _ in range(columns.shape[1])]
         ).T

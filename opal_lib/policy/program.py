@@ -96,7 +96,7 @@ def _needs_no_solver(scores: Floats, weights: Floats, nodes: int) -> bool:
     Burn-ins are like this, and so are 0/1 predictions with a rounded confidence.
     """
     few = all(len(np.unique(some)) <= nodes for some in (scores[: 4 * nodes], scores))
-    return few and np.allclose(weights, scores**2, rtol=1e-9, atol=0)
+    return few and bool((np.abs(weights - scores**2) <= 1e-9 * weights).all())
 
 
 def solve_spline(

@@ -1,5 +1,7 @@
 """Turn probabilities into a draw."""
 
+from bisect import bisect_right
+
 import numpy as np
 
 from opal_lib.arrays import Bools, Floats, Ints
@@ -46,18 +48,19 @@ def ordered_pivotal(probabilities: Floats, randoms: Floats) -> Bools:
     edges = np.concatenate([[0.0], np.cumsum(probabilities[rows])])
     edges *= size / edges[-1]
     straddlers = np.searchsorted(edges, np.arange(size), side="right") - 1
-    previous = -1
+    ends, picks, previous = edges.data, [], -1  # a memoryview gives plain floats, which are faster
     for interval, (straddler, random) in enumerate(
         zip(straddlers.tolist(), randoms[:size].tolist(), strict=True)
     ):
-        before, inside = interval - edges[straddler], edges[straddler + 1] - interval
+        before, inside = interval - ends[straddler], ends[straddler + 1] - interval
         chance = 0.0 if previous >= straddler else inside / (1 - before)
         if random < chance:
             previous = straddler
         else:
             point = interval + inside + (random - chance) / (1 - chance) * (1 - inside)
-            found = int(edges.searchsorted(point, side="right")) - 1
+            found = bisect_right(ends, point, straddler) - 1
             # The limits only matter when rounding puts the point on an edge.
             previous = min(max(found, straddler + 1, previous + 1), len(rows) - size + interval)
-        chosen[rows[previous]] = True
+        picks.append(previous)
+    chosen[rows[picks]] = True
     return chosen

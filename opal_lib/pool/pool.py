@@ -94,7 +94,8 @@ class Pool:
             return inputs
         values = np.column_stack([inputs.groups, inputs.raw, inputs.scaled, inputs.prediction])
         identity = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-        return replace(inputs, identity=identity)
+        # NumPy sorts short integers in linear time.
+        return replace(inputs, identity=identity.astype(np.min_scalar_type(-len(self))))
 
     def inputs(self, rows: Ints) -> Inputs:
         if self._all_inputs is not None:
