@@ -36,7 +36,7 @@ def harm(settings: Settings) -> Lines:
             study = study_of(
                 design_on(label, estimand, given, model={}, pool=features, **sizes), pool
             )
-            count, truth = settings.trials(500 if features else 1500), study.truths()[0]
+            count, truth = settings.trials(500 if features else 4000), study.truths()[0]
             trials = records(study, count)
             found, paired = figures(trials, truth), figures(trials[: count // 4], truth)
             tuning = paired["ess"] / measured(study, count // 4, "opal-nolambda")["ess"]
