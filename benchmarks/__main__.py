@@ -8,7 +8,8 @@ from pathlib import Path
 from benchmarks.common import Settings
 
 _NEED_STUDIES = ("studies", "molecules", "comparators", "planning")
-_SECTIONS = (*_NEED_STUDIES, "coverage", "harm", "estimands", "paper", "stopping", "speed", "scale")
+_GENERATED = ("coverage", "harm", "estimands", "paper", "stopping")
+_SECTIONS = (*_NEED_STUDIES, *_GENERATED, "speed", "scale", "idle")
 
 
 def main() -> None:

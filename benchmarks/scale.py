@@ -1,4 +1,4 @@
-"""A campaign on large Parquet pools, each in a process of its own, and an idle intake pass."""
+"""A campaign on large Parquet pools, each in a process of its own."""
 
 import json
 import resource
@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -15,11 +14,7 @@ import pyarrow.parquet as pq
 from scipy.special import expit
 
 from benchmarks.common import Lines, Settings, header, row
-from benchmarks.pools import design_on, generated_pool
 from opal_lib import Campaign
-from opal_lib.campaign import intake, steps
-from opal_lib.campaign.machine import Machine
-from opal_lib.store.local import LocalStore
 
 _FEATURES = [f"x{number}" for number in range(20)]
 _ROUNDS, _CHUNK = 3, 100_000
@@ -58,27 +53,6 @@ def _run_campaign(folder: Path) -> dict[str, float]:
     return {"start": started - began, "round": (time.monotonic() - started) / _ROUNDS, "peak": peak}
 
 
-def _idle_intake(folder: Path) -> str:
-    campaign = Campaign.start(
-        design_on("binary", {"kind": "mean"}), generated_pool(2000, 1), store=folder
-    )
-    campaign.next_round()
-    for number in range(5000):
-        (folder / "inbox" / f"{number}.csv").write_text(f"id,binary\nunknown-{number},1\n")
-    campaign.next_round()
-    with patch.object(LocalStore, "read_whole", autospec=True) as downloads:
-        began = time.monotonic()
-        machine = Machine(LocalStore(folder)).refresh()
-        steps.advance(machine)
-        seconds = time.monotonic() - began
-    assert len(machine.state.inbox) == 5000
-    assert not intake.has_unread(machine)
-    return (
-        f"With 5,000 files in a local inbox, an idle pass from a cold start takes {seconds:.2f} s "
-        f"and reads {downloads.call_count} of them."
-    )
-
-
 def scale(settings: Settings) -> Lines:
     yield header("rows", "start, s", "a round, s", "÷ the size before", "peak memory, GB")
     previous = None
@@ -90,8 +64,6 @@ def scale(settings: Settings) -> Lines:
         yield row(
             f"{size:,}", f"{found['start']:.1f}", f"{previous:.1f}", growth, f"{found['peak']:.2f}"
         )
-    with tempfile.TemporaryDirectory() as folder:
-        yield "\n" + _idle_intake(Path(folder))
 
 
 if __name__ == "__main__":

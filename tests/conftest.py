@@ -1,5 +1,6 @@
 import os
 import sys
+import tempfile
 import uuid
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 # Before anything is imported: no test may reach past loopback, or use the developer's own servers.
 for _name in [n for n in os.environ if n.startswith(("AWS_", "PREFECT_", "MLFLOW_", "OPAL_"))]:
     del os.environ[_name]
+_prefect_home = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
     AWS_SECRET_ACCESS_KEY="testing",
@@ -15,6 +17,7 @@ os.environ.update(
     AWS_ENDPOINT_URL="http://127.0.0.1:9",
     DO_NOT_TRACK="1",
     MLFLOW_DISABLE_TELEMETRY="true",
+    PREFECT_HOME=_prefect_home.name,
     PREFECT_SERVER_ANALYTICS_ENABLED="false",
     NO_PROXY="127.0.0.1,localhost",
     OMP_NUM_THREADS="1",

@@ -1,7 +1,6 @@
 """`opal run` in one process, and the lab in this one."""
 
 import json
-import shutil
 import signal
 import subprocess
 import sys
@@ -114,11 +113,13 @@ def test_a_replay_on_s3_goes_on_while_mlflow_is_down(prefect, mlflow, bucket, mo
     assert "agree with the ledger" in opal("audit", file, "--store", bucket).stdout
 
 
-def test_losing_both_databases_loses_nothing():
-    """With no servers named, the command runs its own."""
+@pytest.mark.usefixtures("prefect")
+def test_losing_both_databases_loses_nothing(monkeypatch):
     file = write_campaign(".", design(budget=60))
     assert "requests/round-001.csv" in opal("run", file, "--no-wait").stdout
-    shutil.rmtree(".opal")
+    # With no servers named, the command runs its own, which have never heard of the campaign.
+    monkeypatch.delenv("PREFECT_API_URL")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
     opal("run", file, "--replay")
     assert "agree with the ledger" in opal("audit", file).stdout
     estimate = json.loads(opal("status", file, "--json").stdout)["estimate"]

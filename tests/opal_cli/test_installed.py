@@ -22,7 +22,9 @@ def call(*command, cwd="."):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_runs_beside_a_users_own_flows_and_tasks(origin, tmp_path):
+def test_the_demo_runs_beside_a_users_own_flows_and_tasks(origin, tmp_path, request):
+    if origin == "git":
+        request.getfixturevalue("prefect")  # the wheel's demo starts servers of its own
     for name in ("opal_lib", "opal_cli", "flows", "tasks"):
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
@@ -49,6 +51,6 @@ def test_the_demo_runs_beside_a_users_own_flows_and_tasks(origin, tmp_path):
     done = call(opal, "demo", cwd=work)
     assert "The odds ratio of active" in done.stdout
     assert done.stderr == ""
-    assert (work / ".opal" / "mlflow.db").exists()
+    assert (work / ".opal" / "mlflow.db").exists() == (origin == "wheel")
     if origin == "wheel":
         assert "demo-report.html" in call(opal, "report", "opal-demo/demo.toml", cwd=work).stdout
