@@ -147,8 +147,8 @@ class KendallTau(_Pairwise):
     _points = normal_points(5)
 
     def __init__(self, against: ArrayLike) -> None:
-        scores = finite(against, "The score for Kendall's tau")
-        self._ranks = np.unique(scores.ravel(), return_inverse=True)[1]
+        scores = finite(against, "The score for Kendall's tau", flat=True)
+        self._ranks = np.unique(scores, return_inverse=True)[1]
         self.size = len(self._ranks)
         if not self._ranks.any():
             raise OpalError("The score for Kendall's tau is the same on every row.")
