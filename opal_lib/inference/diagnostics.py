@@ -14,6 +14,10 @@ BOUNDARY = (
     "The estimate is on the boundary of what these labels can show, so it rests on a correction "
     "and its interval is only a rough guide."
 )
+UNREPRESENTED = (
+    "None of the rows that matter most to this estimate has a label, as when a covariate has a "
+    "rare level. The estimate leans on their predictions, and the width is only a guess."
+)
 
 
 def thin_groups(sample: Sample, groups: Ints, names: Sequence[str], matters: Floats) -> list[str]:
@@ -48,3 +52,7 @@ def dominant_rows(terms: Floats, total: float) -> list[str]:
         f"A few rows dominate: {_DOMINANT_ROWS} labels carry {share:.0%} of the variance, so the "
         "interval's width is uncertain. Check those labels."
     ]
+
+
+def unrepresented_rows(guessed: float, total: float) -> list[str]:
+    return [UNREPRESENTED] if guessed > _DOMINANT_SHARE * total else []

@@ -91,6 +91,7 @@ def infer(
         interval.warnings.extend(
             diagnostics.thin_groups(sample, groups, targets.group_names, part.surprises)
             + diagnostics.dominant_rows(spread.terms, spread.pool)
+            + diagnostics.unrepresented_rows(spread.guessed, spread.pool)
             + ([ASSUMPTION] if outside is not None else [])
         )
         intervals.append(interval)

@@ -9,6 +9,8 @@ from opal_lib.estimands.base import Linearization, Sample
 
 # Every group is given this much of one more wrong prediction than its sample showed.
 _UNSEEN_SURPRISE = 0.25
+# No label speaks for a row that moves the estimate this many times more than any labelled one.
+_FAR_MORE = 3.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Variances:
     pool_dof: float
     population_dof: float
     terms: Floats  # each labelled row's part of `pool`
+    guessed: float  # the part of `pool` that stands for rows unlike any labelled one
 
     @property
     def population(self) -> float:
@@ -41,7 +44,8 @@ def full_covariance(a: Linearization, b: Linearization, sample: Sample) -> float
 
 def variances(part: Linearization, sample: Sample, groups: Ints) -> Variances:
     terms = sampling_terms(part, sample) ** 2
-    guards = _guards(part, sample, groups, terms)
+    guessed = _unrepresented(part, sample, groups)
+    guards = np.append(_guards(part, sample, groups, terms), guessed)
     pool = float(terms.sum() + guards.sum())
     full = full_covariance(part, part, sample)
     if full < 1e-12 * np.mean(part.surprises**2):
@@ -54,7 +58,20 @@ def variances(part: Linearization, sample: Sample, groups: Ints) -> Variances:
     parts[: len(terms)] += influence**2 / sample.probabilities / scale
     population_dof = 2 / (parts @ parts) if parts @ parts else 2.0
     most = max(len(terms) - 1, 1)
-    return Variances(pool, full, min(pool_dof, most), min(max(population_dof, 2), most), terms)
+    dofs = min(pool_dof, most), min(max(population_dof, 2), most)
+    return Variances(pool, full, *dofs, terms, guessed)
+
+
+def _unrepresented(part: Linearization, sample: Sample, groups: Ints) -> float:
+    """Variance for influential rows of a kind that has no label, such as a covariate's rare level.
+
+    As for a group with no label, their predictions may all be wrong in the same direction.
+    """
+    largest = np.zeros(int(groups.max()) + 1)
+    np.maximum.at(largest, groups[sample.rows], part.surprises[sample.rows])
+    limits = np.where(np.bincount(groups[sample.rows], minlength=len(largest)), largest, np.inf)
+    total = part.surprises[part.surprises > _FAR_MORE * limits[groups]].sum()
+    return float(total / 2 if part.discrete else total) ** 2
 
 
 def _guards(part: Linearization, sample: Sample, groups: Ints, terms: Floats) -> Floats:

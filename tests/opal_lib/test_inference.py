@@ -200,3 +200,15 @@ def test_a_poisson_slope_does_not_depend_on_the_unit(unit):
     )
     assert (scaled.lower, scaled.upper) == pytest.approx((plain.lower, plain.upper))
     assert not scaled.warnings
+
+
+def test_a_rare_level_with_no_label_widens_the_interval_and_says_so():
+    rare = np.arange(len(P)) < 12
+    labels, estimand = P["continuous"] + 2 * rare, opal.OLS({"rare": rare}, "rare")
+    drawn = opal.draw(np.full(len(P), 0.1), seed=1)
+    missed, found = (
+        opal.analyze(estimand, P["continuous_good"], labels.where(rows), 0.1)
+        for rows in (drawn & ~rare, drawn | (np.arange(len(P)) == 0))
+    )
+    assert missed.pool_lower < estimand.value(labels.to_numpy()) < missed.pool_upper
+    assert ["matter most" in "".join(i.warnings) for i in (missed, found)] == [True, False]
