@@ -47,9 +47,14 @@ def command_line(verb: str, source: str | Path, store: str | None, *rest: str) -
     return shlex.join(["opal", verb, str(source), *rest, *(["--store", store] if store else [])])
 
 
-def existing_campaign(source: str, store: str | None, strict: bool = False) -> "Machine":
-    """Opens and writes nothing. With `strict`, a design that changed is an error."""
-    from opal_lib.campaign.decisions import design_changes
+def existing_campaign(
+    source: str, store: str | None, strict: bool = False, adopt: bool = False
+) -> "Machine":
+    """With `strict`, a design that changed is an error.
+
+    Nothing is written, unless `adopt` asks for the file's permitted changes to be recorded.
+    """
+    from opal_lib.campaign.decisions import adopt_settings, design_changes
     from opal_lib.campaign.machine import Machine
     from opal_lib.design.loading import CampaignFile
     from opal_lib.store.base import open_store
@@ -68,4 +73,7 @@ def existing_campaign(source: str, store: str | None, strict: bool = False) -> "
         if strict:
             raise
         warn(str(error))
+    else:
+        if adopt:
+            adopt_settings(machine, file.design)
     return machine

@@ -37,7 +37,7 @@ def resolve(
     """Settle one row's result: end a conflict, or correct a label."""
     from opal_lib.campaign import decisions
 
-    machine = existing_campaign(file, store)
+    machine = existing_campaign(file, store, adopt=True)
     event = decisions.resolve(machine, row_id, value, reason)
     assert event is not None
     label = "failed" if event.data["label"] is None else f"{event.data['label']:.12g}"
@@ -48,7 +48,7 @@ def close(file: Source, reason: Reason = _NO_REASON, store: StoreOption = None) 
     """Close the oldest open round without its missing labels."""
     from opal_lib.campaign import decisions, intake, publishing
 
-    machine = existing_campaign(file, store)
+    machine = existing_campaign(file, store, adopt=True)
     intake.read_inbox(machine)
     publishing.publish_receipts(machine)
     decisions.close_round(machine, reason)
@@ -59,7 +59,7 @@ def stop(file: Source, reason: Reason = _NO_REASON, store: StoreOption = None) -
     """Draw no more rounds."""
     from opal_lib.campaign import decisions
 
-    machine = existing_campaign(file, store)
+    machine = existing_campaign(file, store, adopt=True)
     decisions.stop(machine, reason)
     waiting = " The open round is still awaited; `opal close` gives up on it."
     _after(machine, "No more rounds will be drawn." + waiting * bool(machine.state.open_rounds))
@@ -74,7 +74,7 @@ def budget(
     """Change the budget, while rows remain to be drawn."""
     from opal_lib.campaign import decisions
 
-    machine = existing_campaign(file, store)
+    machine = existing_campaign(file, store, adopt=True)
     for warning in decisions.set_budget(machine, labels, reason):
         warn(warning)
     _after(machine, f"The budget is now {labels:,}.")
@@ -84,7 +84,7 @@ def complete_pool(file: Source, store: StoreOption = None) -> None:
     """Declare that a growing pool will get no more rows."""
     from opal_lib.campaign import arrivals, decisions
 
-    machine = existing_campaign(file, store)
+    machine = existing_campaign(file, store, adopt=True)
     arrivals.take_rows(machine)
     decisions.complete_pool(machine)
     _after(machine, f"The pool is complete, with {machine.state.pool_size:,} rows.")

@@ -103,8 +103,9 @@ def say_what_is_awaited(machine: Machine) -> None:
     elif standing.waiting_for(state) == "rows":
         say(
             f"Waiting for the pool to grow: {state.rows_arrived:,} of "
-            f"{state.design.pool.expected_rows:,} rows have come. If no more will, run "
-            "`opal complete-pool`."
+            f"{state.design.pool.expected_rows:,} rows have come."
+            + " If no more will, run `opal complete-pool`."
+            * (not state.pool_lacks)
         )
 
 

@@ -9,7 +9,7 @@ from opal_lib.arrays import Floats, Ints
 from opal_lib.campaign.crossfit import Arrays, cross_fit, tuned_predictions
 from opal_lib.campaign.learning import Requested
 from opal_lib.campaign.machine import Decision, Machine
-from opal_lib.campaign.state import Round
+from opal_lib.campaign.state import Round, State
 from opal_lib.errors import OpalError, StoreError
 from opal_lib.estimands.base import Sample
 from opal_lib.estimands.targets import Targets, build_targets
@@ -126,15 +126,35 @@ def summarize(machine: Machine, arrays: Arrays) -> dict[str, Any]:
         raise
     except OpalError as error:
         return summary | {"problem": str(error)}
-    notes = [assumption(missing, len(basis.requested.rows))] if missing else []
-    if summary["rows"] < state.pool_size:
-        notes.append(
-            f"This speaks for {summary['rows']:,} of the pool's {state.pool_size:,} rows. The rest "
+    for interval in result.intervals:
+        interval.warnings.extend(_caveats(state, summary["labels"], missing, summary["rows"]))
+    return summary | {"result": result.to_json(), "may_stop": sound}
+
+
+def _caveats(state: State, labels: int, missing: int, rows: int) -> list[str]:
+    caveats = [assumption(missing, labels + missing)] if missing else []
+    substituted, dropped = state.results.censored_counts()
+    if substituted:
+        caveats.append(
+            f"{substituted:,} results are censored, and have a stand-in value by label.censored. "
+            "The estimate is for those values, not for the true ones beyond the limit."
+        )
+    if dropped:
+        caveats.append(
+            f"{dropped:,} results are censored, and count as failed by label.censored. Their "
+            "values are extreme, not missing at random, so the estimate is likely to be biased."
+        )
+    if state.rows_to_come:
+        caveats.append(
+            f"This speaks only for rows that had come: {state.rows_arrived:,} of the "
+            f"{state.design.pool.expected_rows:,} expected. Later ones may differ."
+        )
+    if rows < state.pool_size:
+        caveats.append(
+            f"This speaks for {rows:,} of the pool's {state.pool_size:,} rows. The rest "
             "are not yet sampled, or were in a round that gave no label."
         )
-    for interval in result.intervals:
-        interval.warnings.extend(notes)
-    return summary | {"result": result.to_json(), "may_stop": sound}
+    return caveats
 
 
 def _infer(machine: Machine, basis: Basis, spread: Floats | None) -> tuple[JointResult, bool]:
@@ -145,7 +165,10 @@ def _infer(machine: Machine, basis: Basis, spread: Floats | None) -> tuple[Joint
     spread = np.sqrt(predictions * (1 - predictions)) if spread is None else spread
     outside = basis.outside
     if (covered := basis.covered) is not None:
-        targets = build_targets(design, pool.frame.iloc[covered], pool.folder)
+        try:
+            targets = build_targets(design, pool.frame.iloc[covered], pool.folder)
+        except OpalError as error:
+            raise OpalError(f"Among the rows sampled so far, {error}") from error
         predictions, spread, rows = (
             predictions[covered],
             spread[covered],
@@ -166,4 +189,5 @@ def _infer(machine: Machine, basis: Basis, spread: Floats | None) -> tuple[Joint
         pairs = zip(result.intervals, ranges, strict=True)
         result = replace(result, intervals=[replace(i, worst_case=span) for i, span in pairs])
     thin = diagnostics.thin_groups(sample, targets.groups, targets.group_names, targets.leverage)
-    return result, not thin and diagnostics.BOUNDARY not in result.intervals[0].warnings
+    guesses = {diagnostics.BOUNDARY, diagnostics.UNREPRESENTED}
+    return result, not thin and guesses.isdisjoint(result.intervals[0].warnings)

@@ -15,8 +15,10 @@ from opal_lib.campaign.status import status
 from opal_lib.design.loading import CampaignFile, parse_design
 from opal_lib.errors import OpalError
 from opal_lib.inference.results import Interval, JointResult
+from opal_lib.lab.files import wanted_results
+from opal_lib.lab.qualifiers import label_cells
 from opal_lib.store.base import open_store
-from opal_lib.tables.table import Table, Wanted
+from opal_lib.tables.table import Table
 
 
 class Campaign:
@@ -93,9 +95,9 @@ class Campaign:
         """Give results by id, or as a filled-in request. Returns the receipt."""
         design = self._machine.state.design
         if isinstance(labels, pd.DataFrame):
-            wanted = Wanted([design.pool.id, design.label.column])
-            table = Table.of_frame(labels, wanted, "The table of labels")
-            ids, cells = (table.column(name).tolist() for name in wanted.required)
+            table = Table.of_frame(labels, wanted_results(design), "The table of labels")
+            ids = table.column(design.pool.id).tolist()
+            cells = label_cells(table, design.label.column).tolist()
         elif isinstance(labels, Mapping | pd.Series):
             ids, cells = list(labels.keys()), [value for _, value in labels.items()]
         else:

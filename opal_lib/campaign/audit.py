@@ -77,8 +77,8 @@ def _check_results(past: Machine, event: Event) -> None:
         if recorded is None:
             continue
         if key is not None and reading["copy"] is not None:
-            only = intake.unsettled_lines(state, key) if reading["again"] else None
-            again = judge_file(judge, state.design, key, past.load(reading["copy"]), only).to_json()
+            its_judge = intake.judge_again(judge, state, key) if reading["again"] else judge
+            again = judge_file(its_judge, state.design, key, past.load(reading["copy"])).to_json()
             for field in ("accepted", "failed"):
                 _agree(event, f"{key}: {field}", recorded[field], again[field])
         for row_id in {*recorded["accepted"], *recorded["failed"]} - state.round_of.keys():

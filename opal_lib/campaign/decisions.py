@@ -122,6 +122,8 @@ def complete_pool(machine: Machine) -> None:
             raise OpalError("This pool was whole from the start: it has no pool.expected_rows.")
         if not machine.state.pool_size:
             raise OpalError("The pool has no rows yet, so it cannot be complete.")
+        if lack := machine.state.pool_lacks:
+            raise OpalError(f"The pool cannot be complete as it is: {lack}")
         return None if machine.state.declared_complete else ("pool_completed", {})
 
     machine.commit(decide)

@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 from opal_lib.campaign.machine import Decision, Machine
 from opal_lib.campaign.state import REMOVED, State
 from opal_lib.errors import StoreError
 from opal_lib.lab.files import INBOX, judge_file, receipt_key, receipt_text, refused_file
-from opal_lib.lab.verdicts import Delivery, Judge, LineFilter
+from opal_lib.lab.verdicts import Delivery, Judge
 from opal_lib.store import artifacts
 from opal_lib.store.base import Entry, Store
 from opal_lib.store.ledger import Event
@@ -37,13 +39,10 @@ def has_unread(machine: Machine) -> bool:
     return bool(machine.state.to_reread or unread_files(machine.store, machine.state))
 
 
-def unsettled_lines(state: State, key: str) -> LineFilter:
-    """When a file is read again under new rules, only the rows that were held get a new verdict."""
-    held = [h for h in state.results.held if h.file == key]
-    lines = {h.line for h in held if h.line and not h.conflict}
-    # The ledger lists only a file's first held rows; if there are more, read on to the end.
-    unlisted, last = state.inbox[key]["held_rows"] > len(held), max(lines, default=0)
-    return lambda line: line in lines or (unlisted and line > last)
+def judge_again(judge: Judge, state: State, key: str) -> Judge:
+    """For a file that is read again: an id that was not requested when it came still is not."""
+    rounds = state.rounds_when_read[key]
+    return replace(judge, requested={i for i, number in state.round_of.items() if number <= rounds})
 
 
 def read_inbox(machine: Machine) -> tuple[list[Event], list[str]]:
@@ -54,8 +53,10 @@ def read_inbox(machine: Machine) -> tuple[list[Event], list[str]]:
     def decide() -> Decision:
         state = machine.state
         batch = _Batch(machine)
-        for key in sorted(state.to_reread):
-            batch.reread(key)
+        if state.to_reread:
+            for key in takewhile(lambda _: not batch.is_full, sorted(state.to_reread)):
+                batch.reread(key)
+            return batch.decision()
         for entry in pending:
             if batch.is_full:
                 break
@@ -114,7 +115,8 @@ class _Batch:
     def reread(self, key: str) -> None:
         state, earlier = self._state, self._state.inbox[key]
         data = self._machine.load(earlier["copy"])
-        delivery = judge_file(self._judge, state.design, key, data, unsettled_lines(state, key))
+        self._bytes += len(data)
+        delivery = judge_file(judge_again(self._judge, state, key), state.design, key, data)
         self._add(earlier["version"], earlier["copy"], delivery, again=True)
 
     def _add(
@@ -131,7 +133,6 @@ class _Batch:
                 "copy": copy,
                 "receipt": receipt,
                 "again": again,
-                "held_rows": len(delivery.held),
                 "delivery": summary,
             }
         )

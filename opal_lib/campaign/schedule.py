@@ -59,11 +59,15 @@ def has_stopping_rule(design: Design) -> bool:
 
 
 def stopping_reason(state: State) -> str | None:
-    """Which stopping rule the first target's anytime-valid interval meets, if any."""
+    return None if state.drawing_is_over or state.analysis_due else rule_met(state)
+
+
+def rule_met(state: State) -> str | None:
+    """Which stopping rule the first target's latest anytime-valid interval meets, if any."""
     rule = state.design.stop
-    if not has_stopping_rule(state.design) or state.drawing_is_over or state.analysis_due:
+    if not has_stopping_rule(state.design) or state.analysis is None:
         return None
-    if state.analysis is None or not state.analysis.data["may_stop"] or state.result is None:
+    if not state.analysis.data["may_stop"] or state.result is None:
         return None
     interval = state.result.intervals[0]
     lower, upper = interval.anytime_lower, interval.anytime_upper

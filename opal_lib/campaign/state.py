@@ -42,6 +42,7 @@ class State:
     round_of: dict[str, int] = field(default_factory=dict)  # for each requested id
     with_lookalike: set[str] = field(default_factory=set)
     inbox: dict[str, dict[str, Any]] = field(default_factory=dict)  # each file's latest reading
+    rounds_when_read: dict[str, int] = field(default_factory=dict)
     to_reread: set[str] = field(default_factory=set)
     receipt_count: int = 0
     pool_files: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -87,6 +88,8 @@ class State:
                 self.inbox[reading["file"]] = reading
                 self.to_reread.discard(reading["file"])
                 self.receipt_count += delivery is not None
+                if delivery is not None and not reading["again"]:
+                    self.rounds_when_read[reading["file"]] = len(self.rounds)
                 if reading["version"] == REMOVED:
                     self.results.withdraw(reading["file"])
             if delivery is not None:
@@ -112,8 +115,7 @@ class State:
     def _settings_changed(self, event: Event) -> None:
         self.design = adjusted(self.design, event.data["changes"])
         if event.data["changes"].keys() & set(READING_KEYS):
-            held = self.results.held
-            self.to_reread |= {h.file for h in held if h.file and h.line and not h.conflict}
+            self.to_reread |= {key for key, reading in self.inbox.items() if reading["copy"]}
 
     def _budget_changed(self, event: Event) -> None:
         self.budget = event.data["budget"]
@@ -155,8 +157,8 @@ class State:
 
     @property
     def pool_lacks(self) -> str | None:
-        """Why the rows so far cannot answer the question, while more may yet come."""
-        return self.segments[-1].get("lacking") if self.segments and self.rows_to_come else None
+        """Why the rows so far cannot answer the question, if they cannot."""
+        return self.segments[-1].get("lacking") if self.segments else None
 
     @property
     def takes_rows(self) -> bool:

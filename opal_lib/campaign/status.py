@@ -68,6 +68,11 @@ def warnings(state: State) -> list[str]:
         found.append(f"Nothing can be drawn until more rows come. {state.pool_lacks}")
     if state.stopped and state.result:
         found.append(STOPPED_EARLY)
+    if state.stopped and state.stopped.data["cause"] == "rule" and not schedule.rule_met(state):
+        found.append(
+            "Labels have come or changed since the campaign stopped, and the interval no longer "
+            "meets the rule that stopped it."
+        )
     if disputed := len(state.results.conflicts):
         found.append(
             f"{disputed:,} rows have conflicting results. Until each is resolved, the first "

@@ -6,7 +6,7 @@ from typing import Any
 from opal_lib.design.schema import Design
 from opal_lib.errors import OpalError
 
-# How the lab's cells are read. After a change, files with held rows are read again.
+# How the lab's cells are read. After a change, the inbox files are read again.
 READING_KEYS = tuple(
     f"label.{key}" for key in ("positive", "negative", "failed", "censored", "decimal")
 )

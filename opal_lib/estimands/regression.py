@@ -1,5 +1,6 @@
 """One coefficient of a linear, logistic or Poisson regression with an intercept."""
 
+import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from opal_lib.errors import OpalError, listed
 from opal_lib.estimands.base import Estimand, Linearization, Sample
 from opal_lib.glm import BINOMIAL, GAUSSIAN, POISSON, Family, fit_glm
 from opal_lib.tables.cells import category
+from opal_lib.tables.numbers import PLAIN
 
 Covariates: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 # A standardised coefficient beyond this means that the labels are separated.
@@ -23,6 +25,7 @@ class DesignMatrix:
 
     def __init__(self, covariates: Covariates) -> None:
         columns: dict[str, Floats] = {}
+        self._levels: dict[str, list[str]] = {}
         frame = pd.DataFrame(covariates)
         for name, column in frame.items():
             if column.isna().any():
@@ -36,7 +39,7 @@ class DesignMatrix:
                 columns[str(name)] = finite(column, f"Covariate {name!r}")
                 continue
             text = column.map(category)
-            levels = sorted(text.unique())
+            levels = self._levels[str(name)] = sorted(text.unique())
             if len(levels) > min(200, len(text) // 2):
                 raise OpalError(f"Covariate {name!r} is text with {len(levels):,} distinct values.")
             columns |= {f"{name}[{v}]": (text == v).to_numpy(float) for v in levels[1:]}
@@ -54,13 +57,29 @@ class DesignMatrix:
             involved = np.array(self.names)[np.abs(vectors[:, 0]) > 1e-3]
             raise OpalError(f"The covariates {listed(involved)} are collinear{where}. Drop one.")
 
-    def contrast(self, coefficient: str | int) -> Floats:
-        """Weights on the standardised coefficients that give one coefficient in its own units."""
+    def _column(self, coefficient: str | int) -> str:
         name = str(coefficient)
-        levels = [known for known in self.names if known.startswith(f"{name}[")]
-        name = levels[0] if len(levels) == 1 else name
+        if len(levels := self._levels.get(name, [])) > 2:
+            words = [level for level in levels if not re.fullmatch(PLAIN, level)]
+            raise OpalError(
+                f"Covariate {name!r} is read as text, since it holds {listed(words or levels)}. If "
+                f"it should be a number, correct those cells. Otherwise name one level as the "
+                f"coefficient, as in '{name}[{levels[1]}]'."
+            )
+        name = f"{name}[{levels[1]}]" if levels else name
         if name not in self.names:
             raise OpalError(f"The coefficient {name!r} is not one of {listed(self.names, 20)}.")
+        return name
+
+    def title(self, coefficient: str | int) -> str:
+        """A level's coefficient means nothing without the level that it is compared with."""
+        name = self._column(coefficient)
+        levels = next((v for key, v in self._levels.items() if name.startswith(f"{key}[")), None)
+        return f"{name} vs {levels[0]}" if levels else name
+
+    def contrast(self, coefficient: str | int) -> Floats:
+        """Weights on the standardised coefficients that give one coefficient in its own units."""
+        name = self._column(coefficient)
         weights = np.eye(len(self.names))[self.names.index(name)]
         return (weights - self._centres if name == "intercept" else weights) / self._scales
 
@@ -73,7 +92,7 @@ class _Coefficient(Estimand):
         design = DesignMatrix(covariates)
         self._x, self.size = design.matrix, len(design.matrix)
         self._contrast = design.contrast(coefficient)
-        self.name = f"{self._model} coefficient of {coefficient}"
+        self.name = f"{self._model} coefficient of {design.title(coefficient)}"
         self._latest: tuple[Floats, Floats] | None = None
 
     def _fit(self, y: Floats) -> Floats:

@@ -3,44 +3,38 @@
 import re
 
 from opal_lib.design.schema import Design
-from opal_lib.lab.verdicts import Delivery, Judge, LineFilter, Verdict
-from opal_lib.tables.cells import cell_text
+from opal_lib.lab.qualifiers import label_cells, qualifier_columns
+from opal_lib.lab.verdicts import Delivery, Judge, Verdict
 from opal_lib.tables.reader import read_table
 from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable, Wanted
 from opal_lib.tables.writing import csv_bytes
 
 INBOX = "inbox/"
-# Labs often put the < or > of a censored value in a column of its own.
-_QUALIFIERS = ("qualifier", "relation", "standard relation", "operator", "modifier")
-_SIGNS = ("<", ">", "<=", ">=", "≤", "≥")
 
 
-def judge_file(
-    judge: Judge, design: Design, key: str, data: bytes, only: LineFilter = None
-) -> Delivery:
-    id_column, label_column = design.pool.id, design.label.column
-    signs = [*_QUALIFIERS, *(f"{label_column} {name}" for name in _QUALIFIERS)]
+def wanted_results(design: Design) -> Wanted:
+    label = design.label.column
+    return Wanted([design.pool.id, label], qualifier_columns(label))
+
+
+def judge_file(judge: Judge, design: Design, key: str, data: bytes) -> Delivery:
     try:
-        table = read_table(
-            data, "The file", Wanted([id_column, label_column], signs), RESULT_LIMITS
-        )
-        ids, cells = table.column(id_column), table.column(label_column).tolist()
-        for name in (name for name in signs if name in table.columns and name != label_column):
-            cells = list(map(_qualified, table.column(name), cells))
+        table = read_table(data, "The file", wanted_results(design), RESULT_LIMITS)
+        ids, cells = table.column(design.pool.id), label_cells(table, design.label.column).tolist()
     except UnreadableTable as error:
-        # The nearest name may be the same measurement in another unit, so none is suggested.
-        return refused_file(key, str(error).partition(" Did you mean")[0])
-    delivery = judge.deliver(key, table.lines, ids, cells, table.decimal_hint, only)
+        return refused_file(key, _without_suggestion(str(error)))
+    delivery = judge.deliver(key, table.lines, ids, cells, table.decimal_hint)
     for bad in table.bad_rows:
-        if not only or only(bad.line):
-            delivery.hold(bad.line, "", bad.text, bad.reason, known=False)
+        delivery.hold(bad.line, "", bad.text, bad.reason, known=False)
+    for note in table.notes:
+        delivery.hold(None, "", "", _without_suggestion(note), known=False)
     delivery.verdicts.sort(key=lambda verdict: verdict.line or 0)
     return delivery
 
 
-def _qualified(sign: object, cell: object) -> object:
-    mark, text = cell_text(sign).strip("'\""), cell_text(cell)
-    return f"{mark}{text}" if mark in _SIGNS and re.match(r"[-+.,0-9]", text) else cell
+def _without_suggestion(reason: str) -> str:
+    """The nearest column name may be the same measurement in another unit."""
+    return reason.partition(" Did you mean")[0]
 
 
 def refused_file(key: str, reason: str) -> Delivery:

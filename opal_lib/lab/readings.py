@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     label: float | None = None
     readout: float | None = None  # the measurement itself, where there is one to average
     reason: str = ""
+    censored: bool = False  # label.censored decided what it counts as
 
 
 _EMPTY = Reading(Status.EMPTY)
@@ -121,7 +122,8 @@ def _read_censored(sign: str, limit: float, text: str, settings: LabelSettings) 
     if settings.binary and label_of(near, settings) == label_of(far, settings):
         return Reading(Status.VALUE, label_of(far, settings))
     if settings.censored == "failed":
-        return Reading(Status.FAILED, reason="censored, which label.censored counts as failed")
+        reason = "censored, which label.censored counts as failed"
+        return Reading(Status.FAILED, reason=reason, censored=True)
     if settings.binary:
         return _held(
             f"{text} is censored, and could lie on either side of {settings.threshold:g}; "
@@ -133,7 +135,7 @@ def _read_censored(sign: str, limit: float, text: str, settings: LabelSettings) 
         if limit <= 0:
             return _held(f'{text} is censored, and the rule "half" needs a positive limit')
         limit /= 2
-    return Reading(Status.VALUE, limit, limit, f"censored, and counted as {limit:g}")
+    return Reading(Status.VALUE, limit, limit, f"censored, and counted as {limit:g}", censored=True)
 
 
 def _held(reason: str) -> Reading:

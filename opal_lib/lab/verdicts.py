@@ -2,19 +2,17 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from opal_lib.design.schema import LabelSettings
 from opal_lib.lab.ids import IdMatcher
 from opal_lib.lab.readings import Reading, Status, doubt_bare_answers, label_of, read_cells
-from opal_lib.lab.results import FAILED, Held, Results, Seen
+from opal_lib.lab.results import Held, Results, Seen
 from opal_lib.tables.cells import cell_text
 
 _MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
-# Which lines of a file to judge; None stands for all.
-LineFilter = Callable[[int], bool] | None
 
 
 class Verdict(NamedTuple):
@@ -36,7 +34,7 @@ class _Row(NamedTuple):
 
     @property
     def seen(self) -> Seen:
-        return [self.reading.label, self.reading.readout]
+        return [self.reading.label, self.reading.readout, *[True] * self.reading.censored]
 
 
 @dataclass
@@ -50,15 +48,22 @@ class Delivery:
     seen: dict[str, list[Seen]] = field(default_factory=dict)
     held: list[Held] = field(default_factory=list)
 
+    def say(self, row: _Row, status: str, reason: str = "") -> None:
+        remarks = "; ".join(filter(None, (reason, row.reading.reason, row.note)))
+        self.verdicts.append(Verdict(row.line, row.id, row.text, status, remarks))
+
     def accept(self, row: _Row, label: float) -> None:
         """The usual case: an id's first and only result."""
-        remarks = "; ".join(filter(None, (row.reading.reason, row.note)))
-        self.verdicts.append(Verdict(row.line, row.id, row.text, "accepted", remarks))
+        self.say(row, "accepted")
         self.accepted[row.id], self.seen[row.id] = label, [row.seen]
 
     def hold(self, line: int | None, row_id: str, text: str, reason: str, known: bool) -> None:
         self.verdicts.append(Verdict(line, row_id, text, "held", reason))
         self.held.append(Held(self.file, line, row_id if known else None, text, reason))
+
+    def hold_conflict(self, row: _Row, reason: str) -> None:
+        self.say(row, "held", reason)
+        self.held.append(Held(self.file, row.line, row.id, row.text, reason, conflict=True))
 
     def to_json(self) -> dict[str, Any]:
         others = [held for held in self.held if not held.conflict][:_MOST_HELD_IN_LEDGER]
@@ -86,18 +91,15 @@ class Judge:
         id_cells: Iterable[object],
         cells: Sequence[object],
         decimal_hint: str | None = None,
-        only: LineFilter = None,
     ) -> Delivery:
         delivery = Delivery(file)
         ids = [cell_text(cell) for cell in id_cells]
         matcher = IdMatcher(self.requested, self.with_lookalike, ids)
         readings = read_cells(cells, self.settings, decimal_hint)
-        if self.settings.threshold is not None and len(cells) > 1:
+        if self.settings.threshold is not None:
             readings = doubt_bare_answers(cells, readings)
         by_id: dict[str, list[_Row]] = defaultdict(list)
         for line, given, cell, reading in zip(map(int, lines), ids, cells, readings, strict=True):
-            if only and not only(line):
-                continue
             match, text = matcher.match(given), cell_text(cell)[:200]
             if reading.status is Status.EMPTY:
                 status = "outstanding" if match.id or match.ambiguous else "not requested"
@@ -133,36 +135,40 @@ class Judge:
         before = self.results.seen.get(row_id, [])
         averaging = self.settings.replicates == "mean" and row_id not in self.results.resolved
 
-        def say(row: _Row, status: str, reason: str = "") -> None:
-            remarks = "; ".join(filter(None, (reason, row.reading.reason, row.note)))
-            delivery.verdicts.append(Verdict(row.line, row_id, row.text, status, remarks))
-
+        # A replicate that is gone from its own file was corrected, and must not be averaged in.
+        given = self.results.seen_in.get((str(delivery.file), row_id), []) if averaging else []
+        gone = Counter(tuple(s) for s in given if s[0] is not None)
+        corrected = bool(gone - Counter(tuple(row.seen) for row in rows))
         # Equal replicates within one file are separate measurements; across files, a resend.
         fresh: list[_Row] = []
         for position, row in enumerate(rows):
             copy = sum(other.seen == row.seen for other in rows[max(0, position - 99) : position])
-            if copy < before.count(row.seen) or (copy and not (averaging and row.seen != FAILED)):
-                say(row, "duplicate", "this result was already received")
+            if copy < before.count(row.seen) or (
+                copy and not (averaging and row.seen[0] is not None)
+            ):
+                delivery.say(row, "duplicate", "this result was already received")
             else:
                 fresh.append(row)
         if not fresh:
+            if corrected:
+                reason = f"conflict: a replicate of {row_id} was taken out of this file"
+                delivery.hold_conflict(rows[0], reason)
             return
         delivery.seen[row_id] = [row.seen for row in fresh]
 
         current = self.results.labels.get(row_id)
         values = [row for row in fresh if row.reading.status is Status.VALUE]
         labels = {row.reading.label for row in values} | ({current} - {None})
-        readouts = [s[1] for s in before + [row.seen for row in values] if s != FAILED]
+        readouts = [s[1] for s in before + [row.seen for row in values] if s[0] is not None]
         if averaging and values and None not in readouts:
             labels = {label_of(math.fsum(readouts) / len(readouts), self.settings)}  # type: ignore[arg-type]
         withdrawn = current is not None and not values and not averaging
         overruled = row_id in self.results.resolved and current is None and bool(values)
-        if disputed or len(labels) > 1 or withdrawn or overruled:
+        if disputed or corrected or len(labels) > 1 or withdrawn or overruled:
             earlier = "" if current is None else f" (the label in use is {self._worded(current)})"
             reason = f"conflict: {row_id} has different results{earlier}"
             for row in fresh:
-                say(row, "held", reason)
-                delivery.held.append(Held(delivery.file, row.line, row_id, row.text, reason, True))
+                delivery.hold_conflict(row, reason)
             return
         if values:
             delivery.accepted[row_id] = float(labels.pop())  # type: ignore[arg-type]
@@ -171,6 +177,8 @@ class Judge:
         averaged = f"averaged over {len(readouts)} replicates" if len(readouts) > 1 else ""
         for row in fresh:
             if row.reading.status is Status.VALUE:
-                say(row, "accepted", averaged if averaging and None not in readouts else "")
+                delivery.say(
+                    row, "accepted", averaged if averaging and None not in readouts else ""
+                )
             else:
-                say(row, "failed")
+                delivery.say(row, "failed")

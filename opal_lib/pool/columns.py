@@ -73,20 +73,38 @@ def typed_column(
     """
     cells = table.column(name)
     if numeric is False:
-        return category_column(cells), None
+        return category_column(cells), _merged_spellings(table, name, cells)
     values, other, ambiguity = number_column(table, name, cells, decimal)
     if numeric is None and len(other):
         numbers = values[np.isfinite(values)]
-        if len(other) > 0.25 * len(numbers) or len(np.unique(numbers[:100_000])) <= 12:
-            return category_column(cells), None
+        if len(other) > 0.25 * len(numbers):
+            return category_column(cells), _merged_spellings(table, name, cells)
+        if len(np.unique(numbers[:100_000])) <= 12:
+            note = f"{_not_a_number(table, name, cells, other)}, so the column is read as text."
+            return category_column(cells), note
     if ambiguity:
         raise OpalError(ambiguity)
     if not len(other):
         return pd.Series(values), None
-    problem = (
-        f"{table.place(other[0])}, column {name!r}: {cell_text(cells.iloc[other[0]])[:60]!r} is "
-        "not a number"
-    )
+    problem = _not_a_number(table, name, cells, other)
     if strict:
         raise OpalError(f"{problem}. Correct it, and any of the {len(other) - 1} others like it.")
     return pd.Series(values), f"{problem}; {len(other):,} such cells count as missing."
+
+
+def _not_a_number(table: Table, name: str, cells: pd.Series, rows: np.ndarray) -> str:
+    text = cell_text(cells.iloc[rows[0]])[:60]
+    return f"{table.place(rows[0])}, column {name!r}: {text!r} is not a number"
+
+
+def _merged_spellings(table: Table, name: str, cells: pd.Series) -> str | None:
+    """1 and 1.0 are surely one value, but 1.1 and 1.10 may be two series or versions."""
+    spellings: dict[str, str] = {}
+    for text in map(cell_text, cells.unique()[:10_000]):
+        value = category(text)
+        if "." in value and (other := spellings.setdefault(value, text)) != text:
+            return (
+                f"{table.name}, column {name!r}: {other!r} and {text!r} are read as one value. "
+                "If they are two, rename one and start again."
+            )
+    return None

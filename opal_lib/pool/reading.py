@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from opal_lib.design.schema import Design
 from opal_lib.errors import OpalError, listed
+from opal_lib.lab.qualifiers import label_cells, qualifier_columns
 from opal_lib.lab.readings import Status, read_cells
 from opal_lib.pool.chemistry import describe_molecules
 from opal_lib.pool.columns import text_column, typed_column
@@ -31,6 +32,7 @@ def pilot_wanted(design: Design) -> Wanted:
     needed = [design.label.column, design.pool.prediction, design.pool.smiles]
     required = [name for name in needed if name] + design.model_columns()
     optional = [design.pool.id, design.pool.uncertainty, *_group_columns(design)]
+    optional += qualifier_columns(design.label.column)
     return Wanted(required, [name for name in optional if name and name not in required])
 
 
@@ -79,7 +81,7 @@ def pool_rows(table: Table, design: Design, like: pd.DataFrame | None = None) ->
 
 def pilot_rows(table: Table, design: Design, like: pd.DataFrame | None) -> Rows:
     check_rows_are_whole(table)
-    readings = read_cells(table.column(design.label.column), design.label, table.decimal_hint)
+    readings = read_cells(label_cells(table, design.label.column), design.label, table.decimal_hint)
     for row, reading in enumerate(readings):
         if reading.status is Status.HELD:
             raise OpalError(f"{table.place(row)}: {reading.reason}.")
@@ -108,7 +110,7 @@ def _typed_columns(
     numbers += [name for t in design.estimand for name in (t.against, t.h, t.propensity)]  # type: ignore[misc]
     exact = {name for target in design.estimand for name in target.used_columns()}
     columns: dict[str, object] = {}
-    notes = []
+    notes = [f"{table.name}: {note}" for note in table.notes]
     for name in dict.fromkeys([*design.model_columns(), *numbers, *_group_columns(design)]):
         if name not in table.columns:
             continue

@@ -83,4 +83,5 @@ def joined(tables: list[Table], name: str) -> Table:
         range(1, sum(len(table.lines) for table in tables) + 1),
         decimal_hint="mixed" if len(hints) > 1 else next(iter(hints), None),
         name=name,
+        notes=[f"{table.name}: {note}" for table in tables for note in table.notes],
     )

@@ -43,6 +43,12 @@ def methods_paragraph(state: State) -> str:
             f"{missing:,} selected rows gave no usable label; the rest were reweighted, assuming "
             "that within each group missingness was unrelated to the label."
         )
+    substituted, dropped = state.results.censored_counts()
+    if substituted:
+        half = ", or half of a lower limit" * (design.label.censored == "half")
+        sentences.append(f"{substituted:,} censored results were replaced by their limit{half}.")
+    if dropped:
+        sentences.append(f"{dropped:,} censored results were treated as missing.")
     if design.pilot.density_ratio:
         sentences.append(
             "Labelled rows from outside the groups shared in the correction, with density-ratio "
@@ -52,8 +58,8 @@ def methods_paragraph(state: State) -> str:
         sentences.append(f"The budget was changed from {design.budget:,} to {state.budget:,}.")
     if state.stopped:
         sentences.append(
-            f"The campaign was stopped early ({state.stopped.data['reason']}), so the interval "
-            "quoted is an asymptotic confidence sequence, which allows for that."
+            f"The campaign was stopped early (as recorded then: {state.stopped.data['reason']}), "
+            "so the interval quoted is an asymptotic confidence sequence, which allows for that."
         )
     return " ".join(sentences)
 

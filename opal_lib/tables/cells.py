@@ -11,6 +11,17 @@ _DECIMAL = re.compile(r"([+-]?(?:0|[1-9][0-9]*))[.,]([0-9]*?)0*")
 _INVISIBLE = " \t\r\n\xa0\u200b\u202f\ufeff"
 
 
+class Dressed(float):
+    """A number whose format says more than its value: 0.85 shown as 85%, or 50 as <50."""
+
+    shown: str
+
+    def __new__(cls, value: float, shown: str = "") -> "Dressed":
+        number = super().__new__(cls, value)
+        number.shown = shown
+        return number
+
+
 def cell_text(cell: object) -> str:
     """A cell as a spreadsheet would show it, trimmed. An empty cell is the empty string."""
     if isinstance(cell, str):

@@ -106,6 +106,7 @@ class Table:
     short_lines: list[int] = field(default_factory=list)  # rows that end before a wanted column
     decimal_hint: str | None = None
     name: str = ""
+    notes: list[str] = field(default_factory=list)  # parts of the file that were not read
 
     @classmethod
     def of_lists(cls, cells: dict[str, list[object]], lines: list[int]) -> "Table":

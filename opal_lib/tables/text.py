@@ -4,10 +4,12 @@ import codecs
 import csv
 import io
 import json
+import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 from opal_lib.tables.cells import cell_text
+from opal_lib.tables.collecting import Collector
 from opal_lib.tables.numbers import NumberStyle
 from opal_lib.tables.table import (
     HEADER_SEARCH_ROWS,
@@ -29,6 +31,7 @@ _MARKS = {
 _DELIMITERS = ",;\t|"
 _LONGEST_LINE = 1_000_000
 _MOST_LINES_IN_A_CELL = 100
+_SPLIT_NUMBER = re.compile(r"\s*[<>]?[+-]?[0-9]+,[0-9][0-9.]*\s*")
 
 
 def _encoding(data: bytes) -> str:
@@ -90,9 +93,19 @@ def _records(lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[s
                 record, used = next(reader), reader.line_num
             except csv.Error:
                 record = _loosely(line, delimiter)
+            cells = line.rstrip("\n").split(delimiter)
+            if _has_ditto_mark(cells) and (
+                used == 1 or ahead[1].count(delimiter) == len(cells) - 1
+            ):
+                record, used = cells, 1
         yield number + 1, record or line
         number += used
         del ahead[:used]
+
+
+def _has_ditto_mark(cells: list[str]) -> bool:
+    """A lone quotation mark means "as above". Read as CSV, it would swallow rows up to the next."""
+    return len(cells) > 1 and [cell.strip() for cell in cells if '"' in cell] == ['"']
 
 
 def _loosely(line: str, delimiter: str) -> list[str]:
@@ -122,7 +135,7 @@ def read_text(data: bytes, wanted: Wanted, limits: Limits) -> Table:
         raise wanted.not_found(seen)
     _, delimiter, index, rows = max(options, key=lambda option: option[0])
     records = islice(_records(_lines(data, encoding, limits), delimiter), index + 1, None)
-    table = _collect(records, rows[index], wanted, delimiter)
+    table = _collect(records, rows[index:], wanted, delimiter)
     cells = (cell for row in rows[index + 1 :] for cell in row)
     table.decimal_hint = NumberStyle.of(cells, hint="," if delimiter == ";" else None).mark
     if delimiter == "," and table.decimal_hint == ",":
@@ -132,33 +145,44 @@ def read_text(data: bytes, wanted: Wanted, limits: Limits) -> Table:
 
 def _collect(
     records: Iterator[tuple[int, list[str] | str]],
-    header: list[str],
+    head: list[list[str]],
     wanted: Wanted,
     delimiter: str,
 ) -> Table:
-    positions = wanted.locate(header) or {}
-    needed = max(positions.values(), default=0) + 1
-    cells: dict[str, list[object]] = {name: [] for name in positions}
-    lines, bad, short = [], [], []
+    """`head` holds the header and the first rows."""
+    rows, short = Collector(wanted), []
+    rows.begin(head[0])
+    # Some programs end every row but the header with delimiters.
+    usual = min((len(row) for row in head[1:] if any(row) and len(row) >= len(head[0])), default=0)
     for line, record in records:
         if isinstance(record, str):
-            bad.append(BadRow(line, record.strip()[:200], "a quotation mark is never closed"))
-        elif len(record) > len(header) and any(map(cell_text, record[len(header) :])):
+            rows.reject(line, record, "a quotation mark is never closed")
+        elif not rows.is_data(record):
+            continue
+        elif (extra := record[len(rows.header) :]) and (
+            any(map(cell_text, extra))
+            or (delimiter == "," and len(record) > usual and _splits_a_number(record, rows))
+        ):
             reason = (
-                f"it has {len(record)} cells under a header of {len(header)}; "
+                f"it has {len(record)} cells under a header of {len(rows.header)}; "
                 f"a cell that holds {delimiter!r} must be in quotes"
             )
-            bad.append(BadRow(line, delimiter.join(record)[:200], reason))
-        elif any(map(cell_text, record)) and record != header:
-            if len(record) < needed:
+            rows.reject(line, delimiter.join(record), reason)
+        else:
+            if len(record) <= max(rows.positions.values(), default=0):
                 short.append(line)
-                record += [""] * needed
-            lines.append(line)
-            for name, position in positions.items():
-                cells[name].append(record[position])
-    table = Table.of_lists(cells, lines)
-    table.bad_rows, table.short_lines = bad, short
+            rows.add(line, record)
+    table = rows.table()
+    table.short_lines = short
     return table
+
+
+def _splits_a_number(record: list[str], rows: Collector) -> bool:
+    """Whether two cells of a row that is too long could be one, as 1,234 and 0,75 are."""
+    places = list(rows.positions.values())
+    first = int(places[:1] == [0])  # an id is no number's first half
+    pairs = pairwise(record[first : max(places, default=0) + 2])
+    return any(_SPLIT_NUMBER.fullmatch(f"{whole},{part}") for whole, part in pairs)
 
 
 def _read_json_lines(lines: Iterator[str], wanted: Wanted) -> Table:

@@ -9,10 +9,11 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
-from opal_lib.tables.cells import cell_text
+from opal_lib.design.schema import column_key
+from opal_lib.tables.cells import Dressed, cell_text
+from opal_lib.tables.collecting import Collector
 from opal_lib.tables.table import (
     HEADER_SEARCH_ROWS,
-    BadRow,
     Limits,
     Table,
     UnreadableTable,
@@ -23,6 +24,8 @@ from opal_lib.tables.table import (
 # Programs that write formulas without computing them leave this mark, and a blank or a 0 as each
 # value. openpyxl reports the mark as set where it is absent, so the file's own text is searched.
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_SIGN_FORMAT = re.compile(r"""["\\]?([<>]=?|[≤≥])""")
+_LITERALS = re.compile(r"""".*?"|\\.""")
 _FORMULA_REASON = (
     "it has a formula that was never calculated; open the workbook in a spreadsheet and save it, "
     "or write the value itself"
@@ -37,6 +40,12 @@ def _cell_value(cell: Any) -> object:
     value = cell.value
     if cell.data_type == "f":
         return _Formula(getattr(value, "text", value))
+    if type(value) not in (int, float):
+        return value
+    if sign := _SIGN_FORMAT.match(cell.number_format):
+        return Dressed(value, f"{sign[1]}{cell_text(value)}")
+    if "%" in _LITERALS.sub("", cell.number_format):
+        return Dressed(value, f"{100 * value:.12g}%")
     # A whole number formatted as 000 is shown, and meant, with its leading zeros.
     if type(value) is int and len(cell.number_format) > 1 and set(cell.number_format) == {"0"}:
         return str(value).zfill(len(cell.number_format))
@@ -67,31 +76,40 @@ def _visible_sheets(data: bytes, limits: Limits) -> list[Any]:
 
 def read_workbook(data: bytes, wanted: Wanted, limits: Limits) -> Table:
     """The rows of every visible sheet that has the wanted columns."""
-    records: list[dict[str, object]] = []
-    columns: dict[str, None] = {}
-    lines, bad, seen = [], [], []
+    rows, seen, notes = Collector(wanted), [], []
     with warnings.catch_warnings(action="ignore"):
         sheets = _visible_sheets(data, limits)
         if not wanted.required:  # the table, and not a cover note
             sheets = sorted(sheets, key=lambda s: -sum(1 for _ in _sheet_rows(s, limits)))[:1]
         for sheet in sheets:
-            rows = _sheet_rows(sheet, limits)
-            head = list(islice(rows, HEADER_SEARCH_ROWS))
+            rest = _sheet_rows(sheet, limits)
+            head = list(islice(rest, HEADER_SEARCH_ROWS))
             seen += head[:10]
             if (index := find_header(head, wanted)) is None:
+                if _names_any(head, wanted):
+                    notes.append(
+                        f"The sheet {sheet.title!r} was not read: it {wanted.not_found(head)}"
+                    )
                 continue
-            positions = wanted.locate(head[index]) or {}
-            columns |= dict.fromkeys(positions)
-            for line, row in enumerate(chain(head[index + 1 :], rows), start=index + 2):
-                record = {name: row[k] for name, k in positions.items() if k < len(row)}
-                formulas = [cell for cell in record.values() if isinstance(cell, _Formula)]
-                if formulas and wanted.required:
-                    bad.append(BadRow(line, formulas[0][:200], _FORMULA_REASON))
-                elif any(map(cell_text, row)) and row != head[index]:
-                    records.append(record)
-                    lines.append(line)
-            limits.check_rows(len(lines) + len(bad))
-    if not columns:
+            rows.begin(head[index])
+            for line, row in enumerate(chain(head[index + 1 :], rest), start=index + 2):
+                if rows.is_data(row):
+                    _add(rows, line, row, needs_values=bool(wanted.required))
+            limits.check_rows(len(rows.lines) + len(rows.bad_rows))
+    if not rows.cells:
         raise wanted.not_found(seen)
-    table = Table.of_lists({name: [r.get(name) for r in records] for name in columns}, lines)
-    return replace(table, bad_rows=bad)
+    return replace(rows.table(), notes=notes)
+
+
+def _names_any(head: list[list[object]], wanted: Wanted) -> bool:
+    keys = set(map(column_key, wanted.required))
+    return any(column_key(cell) in keys for row in head for cell in row if isinstance(cell, str))
+
+
+def _add(rows: Collector, line: int, row: list[object], needs_values: bool) -> None:
+    cells = (row[position] for position in rows.positions.values() if position < len(row))
+    formula = next((cell for cell in cells if isinstance(cell, _Formula)), None)
+    if formula is not None and needs_values:
+        rows.reject(line, formula, _FORMULA_REASON)
+    else:
+        rows.add(line, row)

@@ -33,6 +33,7 @@ def test_the_budget_is_paced_over_files_as_they_come(store, tmp_path):
 def test_declaring_the_pool_complete_frees_the_budget():
     campaign = Campaign.start(design(pool={"expected_rows": 1000}), POOL)
     assert finish(campaign).status()["labels_requested"] == 30
+    assert "400 of the 1,000 expected" in "".join(campaign.interval().warnings)
     campaign.complete_pool()
     assert finish(campaign).status()["labels_requested"] == 90
     with pytest.raises(OpalError, match="takes no more rows"):
@@ -46,6 +47,8 @@ def test_the_campaign_waits_for_a_group_that_has_no_rows_yet():
     status = campaign.status()
     assert status["waiting_for"] == "rows"
     assert "until more rows come" in status["warnings"][0]
+    with pytest.raises(OpalError, match="Group '1' is empty"):
+        campaign.complete_pool()
     campaign.add_rows(POOL[POOL["group"] == 1])
     assert finish(campaign).interval().labels == 90
     assert list(audit(machine_at("store")))

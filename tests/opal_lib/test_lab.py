@@ -1,7 +1,9 @@
 import csv
+import io
 import time
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -243,3 +245,88 @@ def test_taking_a_file_out_dismisses_its_held_rows_and_keeps_its_labels():
     machine = machine_at("store")
     assert (machine.state.results.labels, machine.state.results.held) == ({"c0": 1}, [])
     assert list(audit(machine))
+
+
+def results_of(campaign, text):
+    deliver("store", "a.csv", text)
+    campaign.next_round()
+    return machine_at("store").state.results
+
+
+QUALIFIED = pd.DataFrame(
+    {"id": IDS[:6], "qualifier": ["LT", "＞", "=", "NA", "ND", "?"], "y": [10, 10, 10, 3, 0, 3]}
+)
+
+
+@pytest.mark.parametrize("way", ["file", "Python"])
+def test_a_qualifier_is_obeyed_or_its_row_is_held(way):
+    campaign = small(threshold=10, positive_when="<")
+    if way == "file":
+        results_of(campaign, QUALIFIED.to_csv(index=False))
+    else:
+        with pytest.warns(UserWarning, match="2 labels were not used"):
+            campaign.add_labels(QUALIFIED)
+        campaign.add_labels({"c9": 2.5})
+    results = machine_at("store").state.results
+    assert results.labels.items() >= {"c0": 1, "c1": 0, "c2": 0, "c3": 1}.items()
+    assert [held.id for held in results.held] == ["c4", "c5"]
+
+
+def test_an_operator_who_is_a_person_qualifies_nothing():
+    results = results_of(small(type="continuous"), "id,operator,y\nc0,GT,10\nc1,ND,4\n")
+    assert (results.labels, results.held) == ({"c0": 10, "c1": 4}, [])
+
+
+def test_a_workbook_is_read_as_it_is_shown_and_no_sheet_is_dropped_in_silence():
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in (["id", "y"], ["c0", 0.85], ["c1", 50], ["c2", 85]):
+        book.active.append(row)
+    for cell, style in (("B2", "0%"), ("B3", '"<"0'), ("B4", '0"%"')):
+        book.active[cell].number_format = style
+    book.create_sheet("Plate 2").append(["id", "y (uM)"])
+    book.create_sheet("Cover").append(["Assay report"])
+    book.save(file)
+    results = results_of(small(threshold=50, positive_when=">="), file.getvalue())
+    assert results.labels == {"c1": 0, "c2": 1}
+    sheet, percent = sorted(results.held, key=lambda held: held.text)
+    assert "'Plate 2' was not read" in sheet.reason
+    assert percent.text == "85%"
+
+
+@pytest.mark.parametrize(("rule", "words"), [("limit", "a stand-in"), ("failed", "biased")])
+def test_the_result_says_how_many_labels_were_censored(rule, words):
+    campaign = small(type="continuous", censored=rule)
+    send(campaign, [*range(7), 18, ">18", ">18"])
+    assert any(w.startswith("2 results") and words in w for w in campaign.interval().warnings)
+
+
+def test_a_new_rule_puts_the_labels_that_it_would_change_in_conflict():
+    send(small(type="continuous"), [2.5, -999, 4])
+    small(type="continuous", failed=["-999"])
+    machine = machine_at("store")
+    assert machine.state.results.conflicts == {"c1"}
+    assert list(audit(machine))
+
+
+def test_a_new_rule_does_not_let_in_a_label_that_came_before_its_request():
+    campaign = Campaign.start(design(), POOL, store="store")
+    first = campaign.next_round()
+    results_of(campaign, result_file(answers(POOL["id"])))
+    label = design()["label"] | {"failed": ["lost"]}
+    assert len(Campaign.start(design() | {"label": label}, store="store").next_round()) == 30
+    machine = machine_at("store")
+    assert machine.state.inbox["inbox/a.csv"]["again"]
+    assert set(machine.state.results.labels) == set(first["id"])
+    assert list(audit(machine))
+
+
+@pytest.mark.parametrize(
+    ("replicates", "label", "conflicts"),
+    [([21, 23], 1100, {"c0"}), ([23], 1100, {"c0"}), ([2177, 23, 2], 734, set())],
+    ids=["corrected", "taken out", "added"],
+)
+def test_a_corrected_replicate_is_not_averaged_with_its_typo(replicates, label, conflicts):
+    campaign = small(type="continuous", replicates="mean")
+    for values in ([2177, 23], replicates):
+        results = results_of(campaign, "id,y\n" + "".join(f"c0,{value}\n" for value in values))
+    assert (results.labels, results.conflicts) == ({"c0": label}, conflicts)

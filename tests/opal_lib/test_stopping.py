@@ -27,6 +27,17 @@ def test_a_rule_stops_on_the_anytime_interval(rule):
     assert 0.1 < interval.anytime_lower < interval.lower < interval.upper < interval.anytime_upper
 
 
+def test_a_stop_that_corrections_have_undone_is_flagged():
+    campaign = Campaign.start(design("continuous", {"kind": "mean"}, stop={"exclude": -1}), POOL)
+    truth = answers(campaign.next_round()["id"], "continuous")
+    campaign.add_labels({name: value + 20 for name, value in truth.items()})
+    assert campaign.status()["stopped"]
+    assert "no longer meets" not in "".join(campaign.status()["warnings"])
+    for name, value in truth.items():
+        campaign.resolve(name, value, "the lab added 20")
+    assert "no longer meets" in "".join(campaign.status()["warnings"])
+
+
 def test_no_rule_acts_on_too_few_events():
     settings = design(estimand={"kind": "mean"}, stop={"exclude": 0.9})
     assert run(settings, POOL.assign(binary=0)).status()["stopped"] is None

@@ -14,7 +14,7 @@ from opal_lib import Campaign, OpalError
 from opal_lib.lab.files import receipt_key
 from opal_lib.tables.reader import read_table
 from opal_lib.tables.table import RESULT_LIMITS, Limits, UnreadableTable, Wanted
-from tests.helpers import deliver, design, machine_at, write_campaign
+from tests.helpers import POOL, deliver, design, machine_at, write_campaign
 
 CLEAN = pd.DataFrame(
     {
@@ -91,6 +91,40 @@ def test_an_ambiguous_number_in_a_pool_is_refused_by_cause(tmp_path):
     path = write_campaign(tmp_path, SETTINGS, CLEAN.assign(dose=["1,234", *range(20, 31)]))
     with pytest.raises(OpalError, match="1,234 is ambiguous"):
         Campaign.from_file(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "read", "held_lines"),
+    [
+        ("id,level,hill|a,1,2|id,hill,level|b,3,4", {"a": "1", "b": "4"}, []),
+        ("id,level|a,1|id,toxicity|a,7|id,level|b,2", {"a": "1", "b": "2"}, [4]),
+        ("id,level,note|a,5,|b,1,234,|c,0,75,|d,6,,", {"a": "5", "d": "6"}, [3, 4]),
+        ("id,level,plate|a,5,1,,|b,6,1,,", {"a": "5", "b": "6"}, []),
+        ('id,level,note|a,1,"|b,2,x|c,3,"|d,4,"', {"a": "1", "b": "2", "c": "3", "d": "4"}, []),
+        ('id,level,note|a,1,"|two lines|"|b,2,id', {"a": "1", "b": "2"}, []),
+    ],
+    ids=["reordered", "another table", "split numbers", "padded", "ditto marks", "a long note"],
+)
+def test_no_row_is_read_from_the_wrong_column_or_swallowed(text, read, held_lines):
+    table = read_table(text.replace("|", "\n").encode(), "f", WANTED, RESULT_LIMITS)
+    assert dict(zip(table.column("id"), table.column("level"), strict=True)) == read
+    assert [bad.line for bad in table.bad_rows] == held_lines
+
+
+def test_spellings_that_are_read_as_one_group_are_named():
+    pool = POOL.assign(group=["1.1", "1.10", "2", "2.0"] * 100)
+    settings = design(estimand={"kind": "difference", "group": "group", "compare": ["1.10", 2]})
+    with pytest.warns(UserWarning, match=r"'1\.1' and '1\.10' are read as one value"):
+        Campaign.start(settings, pool)
+
+
+def test_a_stray_word_among_a_covariates_numbers_is_named():
+    pool = POOL.assign(dose=["10 uM", *[1, 3, 10] * 133])
+    estimand = {"kind": "ols", "covariates": ["dose", "x"], "coefficient": "dose"}
+    with pytest.raises(OpalError, match="read as text, since it holds '10 uM'"):
+        Campaign.start(design("continuous", estimand), pool)
+    with pytest.warns(UserWarning, match="row 1, column 'dose': '10 uM' is not a number"):
+        Campaign.start(design("continuous", estimand | {"coefficient": "x"}), pool)
 
 
 def workbook_with_a_formula(stored_value, calculated):
