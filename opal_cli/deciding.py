@@ -15,10 +15,14 @@ _NO_REASON = "by command, with no reason given"
 
 def _after(machine: "Machine", done: str) -> None:
     from opal_cli.narration import say_status
+    from opal_lib.campaign import intake, publishing
     from opal_lib.campaign.steps import settle
     from opal_tasks.tracking import try_to_record
 
     say(done)
+    if machine.state.to_reread:
+        intake.read_inbox(machine)
+        publishing.publish_receipts(machine)
     settle(machine)
     say_status(machine)
     if problem := try_to_record(machine):

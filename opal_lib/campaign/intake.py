@@ -42,7 +42,8 @@ def has_unread(machine: Machine) -> bool:
 def judge_again(judge: Judge, state: State, key: str) -> Judge:
     """For a file that is read again: an id that was not requested when it came still is not."""
     rounds = state.rounds_when_read[key]
-    return replace(judge, requested={i for i, number in state.round_of.items() if number <= rounds})
+    requested = {row_id for row_id, number in state.round_of.items() if number <= rounds}
+    return replace(judge, requested=requested, rereading=True)
 
 
 def read_inbox(machine: Machine) -> tuple[list[Event], list[str]]:

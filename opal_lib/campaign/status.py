@@ -75,7 +75,7 @@ def warnings(state: State) -> list[str]:
         )
     if disputed := len(state.results.conflicts):
         found.append(
-            f"{disputed:,} rows have conflicting results. Until each is resolved, the first "
+            f"Rows with conflicting results: {disputed:,}. Until each is resolved, the first "
             "result that was accepted, if any, is the one in use."
         )
     found += [

@@ -13,6 +13,7 @@ from opal_lib.lab.results import Held, Results, Seen
 from opal_lib.tables.cells import cell_text
 
 _MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
+_SETTLED = "already settled by the campaign's owner"
 
 
 class Verdict(NamedTuple):
@@ -83,6 +84,7 @@ class Judge:
     requested: Collection[str]
     with_lookalike: Collection[str]
     results: Results
+    rereading: bool = False  # an old file, under new rules: it cannot reopen what was settled
 
     def deliver(
         self,
@@ -109,12 +111,13 @@ class Judge:
             elif match.id is None:
                 reason = "this id was not requested; the value is kept, but not used"
                 delivery.verdicts.append(Verdict(line, given[:200], text, "not requested", reason))
+            elif match.id in self.results.resolved and (
+                self.rereading or reading.status is Status.HELD
+            ):
+                reason = "; ".join(filter(None, (_SETTLED, reading.reason)))
+                delivery.verdicts.append(Verdict(line, match.id, text, "duplicate", reason))
             elif reading.status is Status.HELD:
-                if match.id in self.results.resolved:
-                    reason = f"already settled by the campaign's owner; {reading.reason}"
-                    delivery.verdicts.append(Verdict(line, match.id, text, "duplicate", reason))
-                else:
-                    delivery.hold(line, match.id, text, reading.reason, known=True)
+                delivery.hold(line, match.id, text, reading.reason, known=True)
             else:
                 by_id[match.id].append(_Row(line, match.id, text, reading, match.note))
         conflicts = self.results.conflicts
@@ -130,25 +133,30 @@ class Judge:
     def _worded(self, label: float) -> str:
         return ("positive" if label else "negative") if self.settings.binary else f"{label:g}"
 
+    def _fresh(self, delivery: Delivery, rows: list[_Row], averaging: bool) -> list[_Row]:
+        """Equal replicates within one file are separate measurements; across files, a resend."""
+        before, fresh = self.results.seen.get(rows[0].id, []), []
+        for position, row in enumerate(rows):
+            copy = sum(other.seen == row.seen for other in rows[max(0, position - 99) : position])
+            replicate = averaging and row.reading.status is Status.VALUE
+            if copy < before.count(row.seen) or (copy and not replicate):
+                delivery.say(row, "duplicate", "this result was already received")
+            else:
+                fresh.append(row)
+        return fresh
+
+    def _lost_a_replicate(self, file: str | None, rows: list[_Row]) -> bool:
+        """One that is gone from its own file was corrected, and must not stay in the average."""
+        given = self.results.seen_in.get((file, rows[0].id), []) if file else []
+        values = Counter(tuple(reading) for reading in given if reading[0] is not None)
+        return bool(values - Counter(tuple(row.seen) for row in rows))
+
     def _settle(self, delivery: Delivery, row_id: str, rows: list[_Row], disputed: bool) -> None:
         """Weigh one id's rows in this file against each other, and against earlier files."""
         before = self.results.seen.get(row_id, [])
         averaging = self.settings.replicates == "mean" and row_id not in self.results.resolved
-
-        # A replicate that is gone from its own file was corrected, and must not be averaged in.
-        given = self.results.seen_in.get((str(delivery.file), row_id), []) if averaging else []
-        gone = Counter(tuple(s) for s in given if s[0] is not None)
-        corrected = bool(gone - Counter(tuple(row.seen) for row in rows))
-        # Equal replicates within one file are separate measurements; across files, a resend.
-        fresh: list[_Row] = []
-        for position, row in enumerate(rows):
-            copy = sum(other.seen == row.seen for other in rows[max(0, position - 99) : position])
-            if copy < before.count(row.seen) or (
-                copy and not (averaging and row.seen[0] is not None)
-            ):
-                delivery.say(row, "duplicate", "this result was already received")
-            else:
-                fresh.append(row)
+        corrected = averaging and self._lost_a_replicate(delivery.file, rows)
+        fresh = self._fresh(delivery, rows, averaging)
         if not fresh:
             if corrected:
                 reason = f"conflict: a replicate of {row_id} was taken out of this file"
@@ -174,11 +182,10 @@ class Judge:
             delivery.accepted[row_id] = float(labels.pop())  # type: ignore[arg-type]
         elif current is None:
             delivery.failed.append(row_id)
-        averaged = f"averaged over {len(readouts)} replicates" if len(readouts) > 1 else ""
+        averaged = averaging and len(readouts) > 1 and None not in readouts
         for row in fresh:
             if row.reading.status is Status.VALUE:
-                delivery.say(
-                    row, "accepted", averaged if averaging and None not in readouts else ""
-                )
+                remark = f"averaged over {len(readouts)} replicates" if averaged else ""
+                delivery.say(row, "accepted", remark)
             else:
                 delivery.say(row, "failed")

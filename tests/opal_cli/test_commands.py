@@ -81,6 +81,19 @@ def test_a_mistake_gives_one_message(command, arguments, cause):
 
 
 @pytest.mark.usefixtures("mlflow")
+def test_a_decision_uses_the_files_new_rule_and_is_not_reopened_by_it(command):
+    settings = design("continuous", {"kind": "mean"}, store="store")
+    campaign = Campaign.from_file(write_campaign(".", settings))
+    first, second = campaign.next_round()["id"][:2]
+    deliver("store", "a.csv", result_file({first: ">30", second: ">30"}, "continuous"))
+    campaign.next_round()
+    file = write_campaign(".", settings | {"label": settings["label"] | {"censored": "limit"}})
+    assert "Held" not in command("resolve", file, first, ">40", "--reason", "a rerun")
+    assert campaign.status()["labels_received"] == 2
+    assert sorted(campaign.table()["label"].dropna()) == [30, 40]
+
+
+@pytest.mark.usefixtures("mlflow")
 def test_status_and_the_decisions(command):
     file = write_campaign(".", design("continuous", {"kind": "mean"}, store="store"))
     campaign = Campaign.from_file(file)
