@@ -27,6 +27,8 @@ def run_flow(machine: Machine, wait: bool, lab: AnswerKey | None, dask: str | No
     narrator, store = Narrator(machine), machine.store.location
     watcher = _Watcher(store, narrator, lab)
     if wait:
+        # A script's background job inherits an ignored SIGINT, by which the watcher ends a run.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         watcher.start()
     try:
         while not _run_once(store, wait, dask, watcher):

@@ -53,7 +53,8 @@ def requested(number):
 def test_a_lab_answers_in_pieces_across_a_ctrl_c(prefect, mlflow, notifications):
     settings = design(name="live", budget=60, store="store")
     file = write_campaign(".", settings)
-    with background(*OPAL, "run", file) as process:
+    as_a_background_job = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+    with background(*as_a_background_job, *OPAL, "run", file) as process:
         ids = requested(1)
         eventually(lambda: "Round 1 waits" in Path("background.log").read_text())
         for piece in range(3):
