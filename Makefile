@@ -37,9 +37,10 @@ lint: install
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# make bench STUDIES=folder [SECTIONS="speed scale"] [SHARE=0.1] [AGAINST=revision]
+# make bench [DATA=folder] [STUDIES=folder] [SECTIONS="speed scale"] [SHARE=0.1] [AGAINST=revision]
 bench: install
-	$(BIN)/python -m benchmarks $(SECTIONS) $(if $(STUDIES),--studies "$(STUDIES)") $(if $(SHARE),--share $(SHARE)) $(if $(AGAINST),--against "$(AGAINST)")
+	$(BIN)/python -m benchmarks $(SECTIONS) $(if $(DATA),--data "$(DATA)") $(if $(STUDIES),--studies "$(STUDIES)") \
+		$(if $(SHARE),--share $(SHARE)) $(if $(AGAINST),--against "$(AGAINST)")
 
 # Kills servers, workers and runs at seeded moments. Each seed takes about five minutes.
 test-kills: install

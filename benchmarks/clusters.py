@@ -63,7 +63,7 @@ def _row(title: str, clusters: int, trial: Any, truth: float, settings: Settings
 
 def clusters(settings: Settings) -> Lines:
     yield header("pool", "clusters", "coverage", "warned", "coverage without `pool.cluster`")
-    if settings.studies is not None:
+    if settings.data_folder:
         pool = settings.data("trec_judges")
         pool["judges"] = pool.filter(like="judge_").mean(axis=1)
         pool = pool[["query_id", "human_grade", "judges"]]

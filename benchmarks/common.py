@@ -14,26 +14,29 @@ from opal_lib.simulation.api import list_trials, on_cores, trial_records
 from opal_lib.simulation.study import Study
 from opal_lib.simulation.summary import figures
 
+STUDIES = Path(__file__).parent / "studies"
+
 
 @dataclass(frozen=True)
 class Settings:
-    studies: Path | None
+    studies: Path  # the folder of the studies' campaign files
     share: float
+    data_folder: Path | None = None  # the real pools; None leaves them out
 
     def trials(self, count: int) -> int:
         return max(round(count * self.share), 4)
 
-    @property
-    def data_folder(self) -> Path:
-        """The real pools are in the folder `data`, beside the studies."""
-        return Path(str(self.studies), "..", "data").resolve()
+    def data_file(self, name: str) -> Path:
+        assert self.data_folder is not None, f"{name} is missing"
+        return self.data_folder / name
 
     def data(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self.data_folder / f"{name}.csv")
+        return pd.read_csv(self.data_file(f"{name}.csv"))
 
     def study(self, name: str, changes: Mapping[str, Any] | None = None) -> Study:
-        design, folder = design_and_folder(Path(str(self.studies), f"{name}.toml"))
-        return Study.load(adjusted(design, {"model.kind": "auto", **(changes or {})}), folder)
+        design, folder = design_and_folder(self.studies / f"{name}.toml")
+        fixed = {"model.kind": "auto", "pool.path": str(self.data_file(f"{name}.csv"))}
+        return Study.load(adjusted(design, {**fixed, **(changes or {})}), folder)
 
 
 def study_of(

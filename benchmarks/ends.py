@@ -54,7 +54,7 @@ def _generated() -> Iterator[_Case]:
 def ends(settings: Settings) -> Lines:
     titles = ("too low", "too high", "misses with no warning", "ESS by width")
     yield header("pool", "labels", "trials", *titles)
-    for title, design, pool in (*(_real(settings) if settings.studies else ()), *_generated()):
+    for title, design, pool in (*(_real(settings) if settings.data_folder else ()), *_generated()):
         study = study_of(design | {"alpha": 0.05}, pool)
         trials, truth = records(study, settings.trials(2000)), study.truths()[0]
         low, high = trials["pool_upper"] < truth.natural, trials["pool_lower"] > truth.natural

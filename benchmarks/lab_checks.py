@@ -113,7 +113,7 @@ def _played_trial(study: Study, seed: int) -> list[dict[str, Any]]:
 def cases(settings: Settings, rounds: str) -> Iterator[tuple[str, Study, int]]:
     """Each with its title and its number of trials."""
     sizes: dict[str, Any] = _FOUR_ROUNDS | {"policy": {"rounds": rounds}}
-    if settings.studies:
+    if settings.data_folder:
         for name, count in (("alphafold", 400), ("stance", 200), ("brca", 200), ("adme_hlm", 100)):
             yield name, settings.study(name, _FOUR_ROUNDS | {"policy.rounds": rounds}), count
         for name, column, kind in (

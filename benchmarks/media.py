@@ -37,7 +37,7 @@ _CASES: dict[str, tuple[str, str, dict[str, Any]]] = {
 def _design(settings: Settings, title: str, **model: Any) -> tuple[dict[str, Any], pd.DataFrame]:
     name, label, inputs = _CASES[title]
     if "image" in inputs:
-        inputs = inputs | {"image_root": str(settings.data_folder / f"{name}.zip")}
+        inputs = inputs | {"image_root": str(settings.data_file(f"{name}.zip"))}
     design = {
         "alpha": 0.05,
         "budget": 460 if name == "stance" else 500,

@@ -152,9 +152,9 @@ def compare(question: Question, settings: Settings) -> Lines:
         yield _line(trials, truth.value, f"{ess:,.0f} ± {ess * squared.sem() / total:,.0f}")
 
 
-def compare_with_clusters(data: Path, settings: Settings) -> Lines:
+def compare_with_clusters(settings: Settings) -> Lines:
     """OPAL estimates the mean over rows, and GLIDE the mean of the queries' means."""
-    trec, count = pd.read_csv(data / "trec_judges.csv"), settings.trials(_QUICK_TRIALS)
+    trec, count = settings.data("trec_judges"), settings.trials(_QUICK_TRIALS)
     label = trec["human_grade"].to_numpy(float)
     proxy = trec.filter(regex="^judge_").mean(axis=1).to_numpy()
     members = list(trec.groupby("query_id").indices.values())
@@ -174,9 +174,8 @@ def compare_with_clusters(data: Path, settings: Settings) -> Lines:
 
 
 def peers(settings: Settings) -> Lines:
-    data = Path(str(settings.studies)).resolve().parent / "data"
     if not os.environ.get(_GLIDE_PYTHON):
         yield f"GLIDE's rows are skipped. Set {_GLIDE_PYTHON} to a Python that has glide-py."
-    for question in shared_questions(data):
+    for question in shared_questions(settings):
         yield from compare(question, settings)
-    yield from compare_with_clusters(data, settings)
+    yield from compare_with_clusters(settings)

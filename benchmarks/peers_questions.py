@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.common import Settings
 from benchmarks.question_pools import question_pool
 from opal_lib.core.arrays import Floats
 
@@ -58,8 +58,8 @@ def _regression(
     return Question(title, pool[[outcome, exposure, proxy, *others]], design, arrays, 100)
 
 
-def _judges(data: Path) -> Iterator[Question]:
-    trec = pd.read_csv(data / "trec_judges.csv")
+def _judges(settings: Settings) -> Iterator[Question]:
+    trec = settings.data("trec_judges")
     grade, judges = trec["human_grade"], trec.filter(regex="^judge_")
     average = judges.mean(axis=1).rename("average")
     arrays = _mean_inputs(grade, average, _TOP_GRADE)
@@ -76,8 +76,8 @@ def _judges(data: Path) -> Iterator[Question]:
     yield Question(title + "all 33 judges", pool, design(list(judges)), arrays | panel, 50)
 
 
-def _accuracy(data: Path) -> Question:
-    pool = pd.read_csv(data / "newsgroups.csv")
+def _accuracy(settings: Settings) -> Question:
+    pool = settings.data("newsgroups")
     chances = pool.filter(regex="^p_")
     table = {name.removeprefix("p_"): name for name in chances}
     label = {"column": "true_class", "type": "categorical", "classes": list(table)}
@@ -90,10 +90,10 @@ def _accuracy(data: Path) -> Question:
     return Question("newsgroups: accuracy", pool[columns], design, arrays, 80)
 
 
-def shared_questions(data: Path) -> Iterator[Question]:
-    yield from _judges(data)
-    yield _accuracy(data)
-    pool = pd.read_csv(data / "alphafold.csv")
+def shared_questions(settings: Settings) -> Iterator[Question]:
+    yield from _judges(settings)
+    yield _accuracy(settings)
+    pool = settings.data("alphafold")
     label = {"column": "disordered", "type": "binary", "prediction": "prediction"}
     yield Question(
         "alphafold: share of disordered residues",

@@ -59,7 +59,7 @@ def speed(settings: Settings) -> Lines:
         ("solve, 20,000 rows", ours, "20,000 rows", plain, 5, 200),
         ("solve, a million rows", _solvers(10**6)[0], "2,000 rows", _solvers(2000)[1], 15, 1),
     ]
-    if settings.studies:
+    if settings.data_folder:
         study = settings.study("stance")
         campaign = partial(play, study, Trial("opal", study.design.budget, 1))
         races.append(
