@@ -1,10 +1,6 @@
 """The docs' examples run, and the references name everything that is public."""
 
 import re
-import shlex
-import sys
-import tomllib
-import warnings
 from functools import cache
 from pathlib import Path
 
@@ -16,43 +12,14 @@ import opal_lib
 from opal_cli.main import app
 from opal_lib.config.estimand_keys import KINDS
 from opal_lib.config.schema import Design, EstimandSettings, LabelSettings
+from tests.doc_examples import DOCS, check_quote, run_examples
 from tests.helpers import ROOT, design, run
-from tests.servers import opal
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def text(name):
-    return (ROOT / "docs" / name).read_text()
-
-
-def replayed(settings, pool):
-    """A finished campaign, whose labels are the pool's columns of the same names."""
-    campaign = opal_lib.Campaign.start(settings, pool)
-    columns = ["id", *(label.column for label in Design.model_validate(settings).labels)]
-    while (request := campaign.next_round()) is not None:
-        campaign.add_labels(pool.loc[pool["id"].isin(request["id"]), columns])
-    return campaign
-
-
-def run_examples(page):
-    """A block whose first line names a file is saved; any other is run. Gives what was printed."""
-    names, printed = {}, []
-    sys.path.insert(0, str(Path.cwd()))
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text(page), re.M | re.S):
-        if file := re.match(r"# (\w+\.\w+)\n", code):
-            Path(file[1]).write_text(code)
-        elif language == "python":
-            exec(code, names)
-        elif language == "sh":
-            printed += [opal(*shlex.split(line)[1:]).stdout for line in code.splitlines()]
-        else:
-            if "pilot" in names:
-                names["pilot"].to_csv("pilot.csv", index=False)
-            with warnings.catch_warnings(action="ignore"):
-                campaign = replayed(names["base"] | tomllib.loads(code), names["pool"])
-            printed.append(str(campaign.interval()))
-    return names, printed
+    return (DOCS / name).read_text()
 
 
 @pytest.mark.usefixtures("prefect")
@@ -78,6 +45,29 @@ def test_the_questions_page():
     _, printed = run_examples("questions.md")
     assert len(printed) == text("questions.md").count("```toml")
     assert "None" not in printed
+
+
+OUTPUT = "Round 2: 96 labels.\n  Stored in /a/b.\n  The mean is 0.31 (-0.2 to 1,200).\n"
+
+
+def test_a_quote_may_skip_lines_and_words(monkeypatch):
+    monkeypatch.delenv("TEST_REFRESH_DOCS", raising=False)
+    check_quote(Path("page.md"), "Round 2: …\n\nThe mean is 0.31 (-0.2 to 1,200).\n", OUTPUT)
+
+
+@pytest.mark.parametrize("quote", ["Round 2: 95 labels.", "Round 2", "Stored in …\nRound 2: …"])
+def test_a_quote_with_other_figures_words_or_order_is_noticed(quote, monkeypatch):
+    monkeypatch.delenv("TEST_REFRESH_DOCS", raising=False)
+    with pytest.raises(AssertionError, match=r"page\.md"):
+        check_quote(Path("page.md"), quote + "\n", OUTPUT)
+
+
+def test_a_quote_can_be_refreshed(monkeypatch):
+    monkeypatch.setenv("TEST_REFRESH_DOCS", "1")
+    page, quote = Path("page.md"), "  The mean is 0.4 (0.1 to …\n"
+    page.write_text(f"About 0.4:\n```text\n{quote}```\n")
+    check_quote(page, quote, OUTPUT)
+    assert page.read_text() == "About 0.4:\n```text\n  The mean is 0.31 (-0.2 to …\n```\n"
 
 
 def code_spans(markdown):
@@ -203,13 +193,24 @@ def test_a_name_that_is_removed_from_a_reference_is_noticed(page, removed, missi
     assert undocumented(pages) == [missing]
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.M
-        )
-        assert anchor in [
-            "",
-            *(re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings),
-        ]
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
+
+
+def test_every_picture_is_shown_and_has_alt_text():
+    shown = set()
+    for page in PAGES:
+        for alt, target in re.findall(r"!\[([^]]*)\]\((?!https:)([^)]+)\)", page.read_text()):
+            assert alt.strip(), f"{target} in {page.name}"
+            shown.add((page.parent / target).resolve())
+    assert shown == {picture.resolve() for picture in DOCS.glob("images/*")}

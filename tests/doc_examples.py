@@ -1,0 +1,121 @@
+"""Run a page of the docs as a reader would: its fenced blocks, in order, in the working directory.
+
+    any block that starts with `# name.ext`   is saved under that name
+    python   is run, and its names carry over to the next block
+    sh       has one `opal` or `python` command on each line
+    toml     replaces those tables of the page's `base` design, which is replayed on its `pool`
+    text     quotes lines, in order, that the last block printed; `…` stands for any words
+
+Indented blocks are only shown. With TEST_REFRESH_DOCS=1, the tests write today's figures into the
+quoted lines, and today's pictures into docs/images.
+"""
+
+import base64
+import io
+import os
+import re
+import runpy
+import shlex
+import sys
+import tomllib
+import warnings
+from contextlib import redirect_stdout
+from pathlib import Path
+from unittest.mock import patch
+
+from typer.testing import CliRunner
+
+import opal_lib
+from opal_cli.main import app
+from opal_lib.config.schema import Design
+from tests.helpers import ROOT
+from tests.servers import opal
+
+DOCS = ROOT / "docs"
+_BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
+_NUMBER = r"-?\d+(?:[.,]\d+)*"
+# These need no server, so they are spared the seconds that a new process spends on imports.
+_IN_PROCESS = ("init", "status", "report", "audit", "resolve", "confirm", "withdraw", "close")
+
+
+def run_examples(page):
+    """Gives the Python blocks' names, and what each command or TOML fragment printed."""
+    path, names, printed, latest = DOCS / page, {}, [], ""
+    sys.path.insert(0, str(Path.cwd()))
+    for language, code in _BLOCK.findall(path.read_text()):
+        if file := re.match(r"# ([\w-]+\.\w+)\n", code):
+            Path(file[1]).write_text(code)
+        elif language == "python":
+            with redirect_stdout(io.StringIO()) as output:
+                exec(code, names)
+            latest = output.getvalue()
+        elif language == "sh":
+            outputs = [_run_command(line) for line in code.replace("\\\n", "").splitlines()]
+            printed += outputs
+            latest = "".join(outputs)
+        elif language == "toml":
+            printed.append(latest := _replay(code, names))
+        elif language == "text":
+            check_quote(path, code, latest)
+        else:
+            assert language == "mermaid", f"{page} has a {language} block, which cannot be run"
+    return names, printed
+
+
+def _run_command(line):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "python":
+        with redirect_stdout(io.StringIO()) as output, patch.object(sys, "argv", arguments):
+            runpy.run_path(arguments[0], run_name="__main__")
+        return output.getvalue()
+    assert program == "opal", f"only opal and python can be run, not: {line}"
+    if arguments[0] not in _IN_PROCESS:
+        return opal(*arguments).stdout
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def _replay(fragment, names):
+    """The labels are the pool's columns of the same names."""
+    settings, pool = names["base"] | tomllib.loads(fragment), names["pool"]
+    if "pilot" in names:
+        names["pilot"].to_csv("pilot.csv", index=False)
+    columns = ["id", *(label.column for label in Design.model_validate(settings).labels)]
+    with warnings.catch_warnings(action="ignore"):
+        campaign = opal_lib.Campaign.start(settings, pool)
+        while (request := campaign.next_round()) is not None:
+            campaign.add_labels(pool.loc[pool["id"].isin(request["id"]), columns])
+    return str(campaign.interval())
+
+
+def _is_refreshing():
+    return bool(os.environ.get("TEST_REFRESH_DOCS"))
+
+
+def check_quote(path, quote, output):
+    """A line is found by its words, and then its figures must be the same too."""
+    lines, current = iter(output.splitlines()), []
+    for quoted in quote.splitlines():
+        if not quoted.strip():
+            current.append("")
+            continue
+        parts = (map(re.escape, re.split(_NUMBER, part)) for part in quoted.strip().split("…"))
+        pattern = ".*".join(f"({_NUMBER})".join(words) for words in parts)
+        found = next(filter(None, (re.fullmatch(pattern, line.strip()) for line in lines)), None)
+        assert found, f"{path.name} quotes {quoted!r}, which is not in:\n{output}"
+        figures = zip(re.split(_NUMBER, quoted), [*found.groups(), ""], strict=True)
+        current.append("".join(words + figure for words, figure in figures))
+    today = "\n".join(current) + "\n"
+    if _is_refreshing():
+        path.write_text(path.read_text().replace(f"```text\n{quote}```", f"```text\n{today}```"))
+    else:
+        assert quote == today, f"TEST_REFRESH_DOCS=1 would update {path.name} to:\n{today}"
+
+
+def check_picture(name, report, alt):
+    """The report still has the figure, known by its alt text, that docs/images/`name` shows."""
+    found = re.search(f'base64,([^"]+)" alt="{re.escape(alt)}', Path(report).read_text())
+    assert found, f"{report} has no figure of {alt!r}"
+    if _is_refreshing():
+        (DOCS / "images" / name).write_bytes(base64.b64decode(found[1]))
