@@ -1,6 +1,6 @@
 """OPAL: choose which rows to label, and get an honest interval.
 
-The names here are the public API; docs/api.md describes them. Everything else may change.
+The names here are the public API; docs/api.md introduces them. Everything else may change.
 """
 
 from importlib import import_module

@@ -27,12 +27,12 @@ from opal_lib.store.locations import open_store
 
 
 class Campaign:
-    """Ask for a round, give its labels, and read the interval.
+    """A labelling campaign: ask it for a round of rows, give their labels, and read the interval.
 
     Make one with `start`, `from_file` or `open`. Every method raises `OpalError` for a mistake
     that you can put right.
 
-    Example:
+    Examples:
         >>> pool = pd.DataFrame({"id": range(200), "size": [k % 10 for k in range(200)]})
         >>> design = {
         ...     "budget": 200,
@@ -62,7 +62,7 @@ class Campaign:
         """Start a campaign, or continue it if the store holds it already.
 
         Args:
-            design: The keys of a campaign file.
+            design: The keys of a campaign file, with a nested dict for each of its tables.
             pool: One line for each row that could be labelled. The default is to read `pool.path`.
             pilot: Labelled rows from outside the pool. The default is to read `pilot.path`, if set.
             store: A folder or an `s3://bucket/prefix`. With none, here or in `design`, the
@@ -71,7 +71,7 @@ class Campaign:
         Returns:
             The campaign. Nothing is drawn until `next_round`.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -97,7 +97,7 @@ class Campaign:
         Returns:
             The campaign.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> folder = Path(tempfile.mkdtemp())
             >>> pd.DataFrame({"id": list("abcd")}).to_csv(folder / "pool.csv")
@@ -118,12 +118,13 @@ class Campaign:
 
         Args:
             store: The folder or `s3://bucket/prefix` that holds it.
-            trust: The import paths that it may run. A store alone cannot make OPAL run code.
+            trust: The import paths of your own code that the campaign may run, such as
+                "mine:factory". A store alone cannot make OPAL run code.
 
         Returns:
             The campaign.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> store = tempfile.mkdtemp()
             >>> design = {"budget": 3, "label": {"type": "binary"}, "estimand": {"kind": "mean"}}
@@ -138,12 +139,14 @@ class Campaign:
     def next_round(self) -> pd.DataFrame | None:
         """Read the inbox, draw a new round if one is due, and list the rows that await a label.
 
+        The inbox is the store's folder for the lab's files. It warns if any results are suspect.
+
         Returns:
             The ids, the columns in `pool.send` (or else the text and the image's file name), and an
             empty label column. None when the campaign is complete, waits for its pool to grow, or
             is paused by suspect results.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -170,7 +173,7 @@ class Campaign:
             The receipt, with the columns `row`, `id`, `value`, `status` and `reason`, and `label`
             if the campaign has several.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -207,7 +210,7 @@ class Campaign:
         Args:
             rows: New rows, with the pool's columns.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design |= {"estimand": {"kind": "mean"}, "pool": {"expected_rows": 100}}
             >>> campaign = Campaign.start(design)
@@ -221,7 +224,7 @@ class Campaign:
     def complete_pool(self) -> None:
         """Declare that no more rows will come, which frees the budget that was kept for them.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design |= {"estimand": {"kind": "mean"}, "pool": {"expected_rows": 100}}
             >>> campaign = Campaign.start(design)
@@ -244,7 +247,7 @@ class Campaign:
             reason: Why. It goes into the ledger.
             label: The label's column, if the campaign has several.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -266,7 +269,7 @@ class Campaign:
             file: The file's name in the inbox, or its path or address.
             reason: Why. It goes into the ledger.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> store = Path(tempfile.mkdtemp())
             >>> design = {"budget": 2, "batch_size": 2, "label": {"type": "continuous"}}
@@ -289,7 +292,7 @@ class Campaign:
                 suspect, which includes labels that were given in Python.
             reason: Why. It goes into the ledger.
 
-        Example:
+        Examples:
             >>> design = {"budget": 60, "batch_size": 30, "label": {"type": "continuous"}}
             >>> design |= {"estimand": {"kind": "mean"}, "seed": 1}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": range(60)}))
@@ -310,7 +313,7 @@ class Campaign:
         Args:
             reason: Why. It goes into the ledger.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -328,7 +331,7 @@ class Campaign:
         Args:
             reason: Why. It goes into the ledger.
 
-        Example:
+        Examples:
             >>> design = {"budget": 3, "batch_size": 2, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -346,7 +349,7 @@ class Campaign:
             budget: The new total, which includes the labels already requested.
             reason: Why. It goes into the ledger.
 
-        Example:
+        Examples:
             >>> design = {"budget": 2, "batch_size": 2, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -365,7 +368,7 @@ class Campaign:
         Raises:
             OpalError: If no round has closed, or its labels give no interval.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -390,7 +393,7 @@ class Campaign:
         Returns:
             Its interval.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -407,7 +410,7 @@ class Campaign:
         Returns:
             The fields of `opal status --json`.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -424,7 +427,7 @@ class Campaign:
         Returns:
             Each row's id, group, round, prediction, probability, draw, label and weight.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design["estimand"] = {"kind": "mean"}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))
@@ -443,7 +446,7 @@ class Campaign:
             Each line's `code`, `id`, `role`, `plate` and `well`. It is empty unless the campaign
             has repeats, controls or plates.
 
-        Example:
+        Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
             >>> design |= {"estimand": {"kind": "mean"}, "lab": {"repeats": 1}}
             >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abcd")}))

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 class OpalError(Exception):
     """A mistake that the user can put right. The message gives the place, the cause and the fix.
 
-    Example:
+    Examples:
         >>> from opal_lib import Quantile
         >>> try:
         ...     Quantile(2)

@@ -13,9 +13,10 @@ class AUC(Estimand):
 
     Args:
         score: The model's score for each row, on any scale.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
 
-    Example:
+    Examples:
         >>> AUC([0.9, 0.8, 0.7, 0.1]).value(np.array([1.0, 0, 1, 0]))
         0.75
     """

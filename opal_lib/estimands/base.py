@@ -100,27 +100,26 @@ class Estimand(ABC):
     - The same outcomes give the same finite result, and `y` is never modified.
     - `sensitivities` is the gradient of `value`, and the influence values average zero.
     - The statistic is a smooth function of sums that are linear in `y`. The methods are called on
-      pseudo-outcomes, so they must accept values outside the labels' range.
+      pseudo-outcomes, so they must accept values outside the labels' range. A row's
+      pseudo-outcome is its prediction plus, if it was drawn, its error divided by its probability.
 
     A statistic that cannot keep the last promise, such as a quantile, sets `linear` to False and
     also overrides `linearize` and `policy_weights`.
 
     To use your own subclass, pass an instance to `analyze`, or name it as the `factory` of a
-    `custom` estimand in a campaign file. To add a built-in one, write its class in this folder,
-    list its keys in `opal_lib.config.estimand_keys`, build it in `opal_lib.pool.estimands`, export
-    it from `opal_lib`, and add a case to tests/opal_lib/test_estimands.py.
+    `custom` estimand in a campaign file. CONTRIBUTING.md says how to add a built-in one.
 
     Attributes:
         name: What results and messages call the estimand.
         log_scale: Whether `value` is the logarithm of what is reported, as it is for a ratio.
-        null: The value that p-values test, on the reported scale.
+        null: The value that p-values test, on the reported scale. Set it to test another.
         groups: A group code, from 0, for each row, or None for a single group. Each group gets its
-            own policy curve and its own λ.
+            own policy curve and its own λ, the weight given to the predictions.
         group_names: The name of each group, in the order of the codes.
         size: The number of rows that the estimand was built on, or None if it fits any pool.
         linear: Whether it is valid to evaluate the statistic on pseudo-outcomes.
 
-    Example:
+    Examples:
         >>> class Percentage(Estimand):
         ...     def value(self, y):
         ...         return 100 * y.mean()
@@ -159,7 +158,7 @@ class Estimand(ABC):
         Raises:
             OpalError: If `classes` is given to an estimand that reads every class.
 
-        Example:
+        Examples:
             >>> from opal_lib import Mean
             >>> Mean().of(classes=["cat", "dog"]).name
             'mean of cat or dog'

@@ -35,7 +35,7 @@ class ATE(Estimand):
         Robins, Rotnitzky and Zhao (1994), "Estimation of regression coefficients when some
             regressors are not always observed", Journal of the American Statistical Association 89.
 
-    Example:
+    Examples:
         >>> effect = ATE([1, 1, 0, 0], propensity=0.5)
         >>> round(effect.value(np.array([5.0, 7.0, 1.0, 3.0])), 6)
         4.0

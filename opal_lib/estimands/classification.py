@@ -151,10 +151,11 @@ class Accuracy(ClassificationMetric):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
         classes: Every class, if the label is categorical. Without it the label is binary.
 
-    Example:
+    Examples:
         >>> round(Accuracy([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         0.75
     """
@@ -171,10 +172,11 @@ class Precision(ClassificationMetric):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
         classes: Every class, if the label is categorical. Without it the label is binary.
 
-    Example:
+    Examples:
         >>> round(Precision([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         0.667
     """
@@ -193,10 +195,11 @@ class Recall(ClassificationMetric):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
         classes: Every class, if the label is categorical. Without it the label is binary.
 
-    Example:
+    Examples:
         >>> round(Recall([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         1.0
     """
@@ -215,9 +218,10 @@ class Specificity(Recall):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
 
-    Example:
+    Examples:
         >>> round(Specificity([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         0.5
     """
@@ -236,10 +240,11 @@ class F1(ClassificationMetric):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
         classes: Every class, if the label is categorical. Without it the label is binary.
 
-    Example:
+    Examples:
         >>> round(F1([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         0.8
     """
@@ -258,10 +263,11 @@ class Kappa(ClassificationMetric):
 
     Args:
         predicted: The model's class for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
         classes: Every class, if the label is categorical. Without it the label is binary.
 
-    Example:
+    Examples:
         >>> round(Kappa([1, 1, 1, 0]).value(np.array([1.0, 0, 1, 0])), 3)
         0.5
     """

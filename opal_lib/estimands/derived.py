@@ -85,13 +85,13 @@ class OfDerivedOutcomes(Estimand):
 
 
 class LabelDifference(OfDerivedOutcomes):
-    """The mean of one label less that of another, from the rows that have both.
+    """The mean of one label minus that of another, from the rows that have both.
 
     Args:
         label: The first label's name.
-        versus: The second's.
+        versus: The name of the label that is subtracted.
 
-    Example:
+    Examples:
         >>> LabelDifference("human", "rat").value(np.array([[3.0, 1.0], [5.0, 2.0]]))
         2.5
     """
@@ -162,9 +162,10 @@ class MAE(_ErrorMetric):
 
     Args:
         predicted: The model's value for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
 
-    Example:
+    Examples:
         >>> MAE([1, 2]).value(np.array([2.0, 5.0]))
         2.0
     """
@@ -177,9 +178,10 @@ class RMSE(_ErrorMetric):
 
     Args:
         predicted: The model's value for each row.
-        versus: A second model's. The estimand is then the first's figure less the second's.
+        versus: The same from a second model. The estimand is then the first model's figure minus
+            the second model's.
 
-    Example:
+    Examples:
         >>> RMSE([1, 2]).value(np.array([2.0, 9.0]))
         5.0
     """

@@ -32,8 +32,8 @@ _SEPARATION_LIMIT = 15.0
 class ExposureEffect(OfDerivedOutcomes):
     """A comparison or a regression in which the group, or one covariate, is a label.
 
-    With E the indicators of the exposure's classes, the estimating equation is linear in E and in
-    E times the outcome. Each class has an intercept of its own.
+    Use it when the expensive column is the one that you compare by, such as a topic that an expert
+    assigns. That label is the exposure. The outcome is a known column or a second label.
 
     Args:
         kind: "odds_ratio", "risk_ratio" or "difference", or with covariates "ols", "logistic" or
@@ -43,17 +43,19 @@ class ExposureEffect(OfDerivedOutcomes):
         classes: Every class of the exposure, if it is categorical.
         compare: The exposed class and the reference class.
         covariates: Known columns to adjust for.
-        coefficient: One of those, if the estimand is its coefficient and not the exposure's.
+        coefficient: A covariate whose coefficient to estimate. The default is the exposure's.
 
     Raises:
         OpalError: If a class or a coefficient is not known, or the outcome does not suit the kind.
 
-    Example:
+    Examples:
         >>> effect = ExposureEffect("difference", outcome=[5, 7, 1, 3])
         >>> round(effect.value(np.array([1.0, 1, 0, 0])), 6)
         4.0
     """
 
+    # With E the indicators of the exposure's classes, the estimating equation is linear in E and in
+    # E times the outcome. Each class has an intercept of its own.
     _discrete = True
 
     def __init__(

@@ -15,7 +15,7 @@ from opal_lib.estimands.group_means import GroupMeans
 class Mean(Estimand):
     """The mean label. For a binary label, this is the share of positives.
 
-    Example:
+    Examples:
         >>> Mean().value(np.array([0.0, 1.0, 1.0, 1.0]))
         0.75
     """
@@ -36,15 +36,15 @@ class Mean(Estimand):
 
 
 class LinearFunctional(Estimand):
-    """The mean of the label times a known value, E[h(X) Y].
+    """The mean, over the rows, of the label times a known value such as a price.
 
     Args:
-        h: The known value h(X) of each row.
+        h: The known value of each row.
 
     Raises:
         OpalError: If `h` has a missing value, or is zero on every row.
 
-    Example:
+    Examples:
         >>> LinearFunctional([1, 0, 2]).value(np.array([3.0, 5.0, 6.0]))
         5.0
     """
@@ -91,7 +91,7 @@ class Difference(_Comparison):
     Raises:
         OpalError: Unless there are exactly two different groups, each with some rows.
 
-    Example:
+    Examples:
         >>> difference = Difference(["a", "a", "b", "b"], compare=["a", "b"])
         >>> difference.value(np.array([5.0, 7.0, 1.0, 3.0]))
         4.0
@@ -147,7 +147,7 @@ class OddsRatio(_Ratio):
     Raises:
         OpalError: Unless there are exactly two different groups, each with some rows.
 
-    Example:
+    Examples:
         >>> estimand = OddsRatio(["a", "a", "b", "b", "b"], compare=["a", "b"])
         >>> round(float(np.exp(estimand.value(np.array([1.0, 0, 1, 0, 0])))), 6)
         2.0
@@ -180,7 +180,7 @@ class RiskRatio(_Ratio):
     Raises:
         OpalError: Unless there are exactly two different groups, each with some rows.
 
-    Example:
+    Examples:
         >>> estimand = RiskRatio(["a", "a", "b", "b", "b"], compare=["a", "b"])
         >>> round(float(np.exp(estimand.value(np.array([1.0, 0, 1, 0, 0])))), 6)
         1.5
@@ -221,7 +221,7 @@ class FunctionOfMeans(GroupMeans):
     Raises:
         OpalError: If a group is empty or is named twice.
 
-    Example:
+    Examples:
         >>> ratio = FunctionOfMeans(lambda means: means[0] / means[1], [1, 1, 0, 0])
         >>> ratio.value(np.array([5.0, 7.0, 1.0, 3.0]))
         3.0

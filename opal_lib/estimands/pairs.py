@@ -105,7 +105,7 @@ class _Pairwise(Estimand):
 
 
 class UStatistic(_Pairwise):
-    """The mean of a kernel over all pairs of rows. It takes O(n²) time.
+    """The mean, over all pairs of rows, of a function that you give. It takes O(n²) time.
 
     Args:
         kernel: A function `kernel(x1, y1, x2, y2)` that is symmetric in its two rows. It must
@@ -120,7 +120,7 @@ class UStatistic(_Pairwise):
         Hoeffding (1948), "A class of statistics with asymptotically normal distribution", Annals of
             Mathematical Statistics 19.
 
-    Example:
+    Examples:
         >>> def covariance(x1, y1, x2, y2):
         ...     return (x1[..., 0] - x2[..., 0]) * (y1 - y2) / 2
         >>> UStatistic(covariance, [0, 1, 2]).value(np.array([1.0, 3.0, 5.0]))
@@ -174,7 +174,7 @@ class KendallTau(_Pairwise):
     References:
         Kendall (1938), "A new measure of rank correlation", Biometrika 30.
 
-    Example:
+    Examples:
         >>> round(KendallTau([1, 2, 3]).value(np.array([0.0, 1.0, 1.0])), 4)
         0.6667
     """

@@ -26,7 +26,7 @@ class Quantile(Estimand):
         Woodruff (1952), "Confidence intervals for medians and other position measures", Journal of
             the American Statistical Association 47.
 
-    Example:
+    Examples:
         >>> Quantile(0.5).value(np.array([1.0, 2.0, 10.0]))
         2.0
     """

@@ -166,7 +166,7 @@ class OLS(_Coefficient):
         OpalError: If a covariate has missing values or is collinear with others, or if there is no
             such coefficient.
 
-    Example:
+    Examples:
         >>> round(OLS({"dose": [0, 1, 2]}, "dose").value(np.array([1.0, 3.0, 5.0])), 6)
         2.0
     """
@@ -186,7 +186,7 @@ class Logistic(_Coefficient):
         OpalError: If a covariate has missing values or is collinear with others, or if there is no
             such coefficient.
 
-    Example:
+    Examples:
         >>> slope = Logistic({"dose": [0, 0, 1, 1, 1]}, "dose")
         >>> round(float(np.exp(slope.value(np.array([0.0, 1, 0, 1, 1])))), 6)
         2.0
@@ -207,7 +207,7 @@ class Poisson(_Coefficient):
         OpalError: If a covariate has missing values or is collinear with others, or if there is no
             such coefficient.
 
-    Example:
+    Examples:
         >>> slope = Poisson({"dose": [0, 0, 1, 1]}, "dose")
         >>> round(float(np.exp(slope.value(np.array([1.0, 3, 5, 7])))), 6)
         3.0

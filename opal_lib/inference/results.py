@@ -30,9 +30,9 @@ class Interval:
             uniformly and used with no model.
         labels: The number of labels used.
         log_scale: Whether the standard errors are on the log scale, as they are for a ratio.
-        anytime_lower: The lower limit of a confidence sequence, which stays valid if it is looked
-            at after every round.
-        anytime_upper: The upper limit of that sequence.
+        anytime_lower: The lower limit of the anytime-valid interval, which holds even if you look
+            after every round and stop when you like.
+        anytime_upper: The upper limit of that interval.
         anytime_pool_lower: As `anytime_lower`, for the pool's value.
         anytime_pool_upper: As `anytime_upper`, for the pool's value.
         simultaneous_lower: A lower limit that holds for all the estimands at once.
@@ -43,7 +43,7 @@ class Interval:
             could give, or None.
         warnings: Reasons why the interval may be unreliable, in plain words.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean, analyze
         >>> interval = analyze(Mean(), [0.5] * 100, [0, 1] * 50, probabilities=1.0)
         >>> print(interval)
@@ -108,7 +108,7 @@ class JointResult:
             enter it on the log scale.
         pool_covariance: The same, about the pool's values.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean, Quantile, analyze_jointly
         >>> result = analyze_jointly([Mean(), Quantile(0.5)], [2, 2, 8], [1, 2, 9], 1.0)
         >>> [interval.name for interval in result.intervals]

@@ -60,8 +60,7 @@ class Bound(NamedTuple):
 class LabelKind(ABC):
     """How a lab's words and numbers become a label of one `label.type`.
 
-    To add a kind, subclass this, list it in `opal_lib.labels.kinds`, and add its name to
-    `LabelSettings.type`.
+    It covers only the reading of results. CONTRIBUTING.md lists what else a new kind needs.
     """
 
     takes_numbers = True  # False if only the kind's words are results

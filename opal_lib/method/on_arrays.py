@@ -36,10 +36,11 @@ _FOLDS = 10
 
 @dataclass(frozen=True)
 class OutsideLabels:
-    """Labelled rows from outside the groups, for the density-ratio correction.
+    """Labelled rows from outside the groups that an estimand is about, for `analyze` to use too.
 
-    The correction assumes that, given the features, the label behaves outside the groups as it does
-    inside. If that is false, the interval is wrong.
+    They are weighted to resemble the groups, which is called the density-ratio correction.
+    It assumes that, given the features, the label behaves outside the groups as it does inside.
+    If that is false, the interval is wrong.
 
     Attributes:
         predictions: The prediction for each outside row, made without these labels.
@@ -47,7 +48,7 @@ class OutsideLabels:
         features: The features of each outside row.
         pool_features: The same features, for each row of the pool.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean
         >>> x = np.linspace(0, 1, 40)
         >>> labels = np.where(np.arange(40) % 4 == 0, x + 1, np.nan)
@@ -88,9 +89,10 @@ def analyze(
             several labels, give both this and `predictions` as a dict or a table by their names.
         probabilities: Every row's probability of being drawn, or one number for uniform sampling.
         alpha: The probability that an interval misses, above 0 and at most 0.5.
-        estimator: "one_step", or "tmle" for targeted maximum likelihood.
+        estimator: "one_step", or "tmle" for targeted maximum likelihood. That needs a single binary
+            or continuous label, and so does `outside`.
         tune_lambda: Whether to tune λ, the weight given to the predictions, by cross-fitting. It is
-            not tuned when `outside` is given.
+            not tuned when `outside` is given. A single column of predictions is not recalibrated.
         binary: Whether the label is binary. By default it is if every label is 0 or 1.
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
@@ -103,7 +105,7 @@ def analyze(
         OpalError: If the arrays differ in length, a probability is out of range, the number of
             labels does not fit the probabilities, or the estimand does not suit the label.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean
         >>> predictions, labels = [0.2, 0.4, 0.6, 0.8], [0, np.nan, np.nan, 1]
         >>> round(analyze(Mean(), predictions, labels, probabilities=0.5).estimate, 6)
@@ -142,9 +144,10 @@ def analyze_jointly(
             several labels, give both this and `predictions` as a dict or a table by their names.
         probabilities: Every row's probability of being drawn, or one number for uniform sampling.
         alpha: The probability that an interval misses, above 0 and at most 0.5.
-        estimator: "one_step", or "tmle" for targeted maximum likelihood.
+        estimator: "one_step", or "tmle" for targeted maximum likelihood. That needs a single binary
+            or continuous label, and so does `outside`.
         tune_lambda: Whether to tune λ, the weight given to the predictions, by cross-fitting. It is
-            not tuned when `outside` is given.
+            not tuned when `outside` is given. A single column of predictions is not recalibrated.
         binary: Whether the label is binary. By default it is if every label is 0 or 1.
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
@@ -156,7 +159,7 @@ def analyze_jointly(
     Raises:
         OpalError: For the same reasons as `analyze`.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean, Quantile
         >>> result = analyze_jointly([Mean(), Quantile(0.5)], [2, 2, 8], [1, 2, 9], 1.0)
         >>> [round(interval.estimate, 6) for interval in result.intervals]

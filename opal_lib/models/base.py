@@ -29,7 +29,7 @@ class Model(ABC):
         pretrained: Whether it can predict before `fit` is called.
         prior_share: Its weight in the stack before any labels, relative to the other models'.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> class OverallMean(Model):
         ...     name = "overall mean"

@@ -43,20 +43,24 @@ def choose_probabilities(
     floor: float = 0.1,
     classes: Classes | None = None,
 ) -> Floats:
-    """Choose each row's probability of being labelled.
+    """Choose each row's probability of being labelled, so that the interval will be narrow.
+
+    Each row has a score, which by default is how far its error is expected to move the estimate.
+    The policy turns the scores into probabilities. Pass those to `draw`, and later to `analyze`.
 
     Args:
         estimand: What is to be estimated, or a list of estimands that will share the sample.
-        predictions: One for each row of the pool. For a binary label they are probabilities,
-            and for a categorical one a column of them for each class. For several labels, give
-            this and `variance` as a dict by their names.
+        predictions: One model's prediction for each row of the pool. For a binary label they are
+            probabilities, and for a categorical one a column of them for each class. For several
+            labels, give this and `variance` as a dict by their names.
         budget: The number of labels to buy.
         variance: Each row's expected squared error, or one number for all. A continuous label
             needs it; without it the label is taken to be binary.
-        scores: Your own uncertainty for each row. The policy is then a function of it.
+        scores: Your own uncertainty for each row, to use in place of the default score.
         weights: The importance of each estimand, if there are several. The default is equal.
-        kind: The policy. "opal" is the paper's spline, "pointwise" is proportional to the score,
-            "active" is active inference, and "uniform" is simple random sampling.
+        kind: The policy. "opal" fits a smooth curve, a spline, from score to probability.
+            "pointwise" is proportional to the score, "active" is active inference, and "uniform"
+            is simple random sampling.
         knots: The number of interior knots of each group's spline.
         degree: The degree of that spline.
         monotone: Whether the probability must not fall as the score rises.
@@ -70,7 +74,7 @@ def choose_probabilities(
     Raises:
         OpalError: If an array has the wrong length or a missing value, or an option is invalid.
 
-    Example:
+    Examples:
         >>> from opal_lib import Mean
         >>> choose_probabilities(Mean(), [0.5, 0.5, 0.01, 0.99], budget=2).round(1).tolist()
         [0.7, 0.7, 0.3, 0.3]
@@ -138,14 +142,15 @@ def _sizes(values: ArrayLike, name: str, size: int) -> Floats:
 def draw(
     probabilities: ArrayLike, seed: int, *, exact: bool = True, along: ArrayLike | None = None
 ) -> Bools:
-    """Draw the rows to label.
+    """Draw the rows to label at random, each with its own probability.
 
     Args:
         probabilities: Each row's chance of being drawn, above 0 and at most 1.
         seed: Fixes the draw.
         exact: Whether to draw exactly as many rows as the probabilities add up to. Otherwise rows
             are drawn independently.
-        along: A value for each row, such as its prediction, to spread an exact draw evenly over.
+        along: A value for each row, such as its prediction. An exact draw is then spread evenly
+            from its low values to its high ones.
 
     Returns:
         True for each row that was drawn.
@@ -153,7 +158,7 @@ def draw(
     Raises:
         OpalError: If a probability is out of range, or an exact draw's total is not whole.
 
-    Example:
+    Examples:
         >>> int(draw([0.5] * 10, seed=1).sum())
         5
     """

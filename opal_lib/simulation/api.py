@@ -34,7 +34,7 @@ class Simulation:
         truth: Each estimand's value on the fully labelled pool, by name. With `pool.max_rows` that
             is the whole pool, unless a warning says that part of it stands in for it.
 
-    Example:
+    Examples:
         >>> pool = pd.DataFrame({"id": range(100), "score": [0.2, 0.8] * 50, "active": [0, 1] * 50})
         >>> design = {
         ...     "budget": 40,
@@ -72,8 +72,8 @@ def simulate(
         trials: The number of trials for each method and budget. Trial k uses the design's seed plus
             k.
         methods: The policies to compare, from "opal", "pointwise", "active", "uniform" and
-            "classical". Add "-nolambda" to any but the last to leave λ at 1. The default is the
-            design's policy.
+            "classical", which is random labels with no model. Add "-nolambda" to any other to leave
+            λ, the weight given to the predictions, at 1. The default is the design's policy.
         budgets: The budgets to compare. The default is the design's budget.
         workers: The number of processes, by default one for each core. The results do not depend on
             it.
@@ -84,7 +84,7 @@ def simulate(
     Raises:
         OpalError: If the design, the pool or an argument is not valid.
 
-    Example:
+    Examples:
         >>> pool = pd.DataFrame({"id": range(100), "score": [0.2, 0.8] * 50, "active": [0, 1] * 50})
         >>> design = {
         ...     "budget": 40,

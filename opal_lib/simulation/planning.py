@@ -35,7 +35,7 @@ class Plan:
         sampled_from: The whole pool's row count, if `pool.max_rows` keeps a sample of it. No budget
             can then exceed the sample.
 
-    Example:
+    Examples:
         >>> pool = pd.DataFrame({"id": range(100), "score": [0.2, 0.8] * 50})
         >>> design = {
         ...     "budget": 40,
@@ -91,7 +91,7 @@ def plan(
     Raises:
         OpalError: If there is nothing to plan from, or an argument is out of range.
 
-    Example:
+    Examples:
         >>> pool = pd.DataFrame({"id": range(100), "score": [0.2, 0.8] * 50})
         >>> design = {
         ...     "budget": 40,
