@@ -9,7 +9,7 @@ LABEL_STUDIO := .venv-label-studio
 # The tests start dozens of processes, and each would compile the source afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint bench test-kills test-postgres test-label-studio
+.PHONY: install demo test lint docs serve-docs pictures bench test-kills test-postgres test-label-studio
 
 install: $(INSTALLED)
 
@@ -17,7 +17,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "OPAL needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	@echo "Installing; this takes a few minutes. The log is .venv/install.log"
-	@$(BIN)/python -m pip install --no-compile -c constraints.txt -e ".[chem,dask,encoders,dev]" \
+	@$(BIN)/python -m pip install --no-compile -c constraints.txt -e ".[chem,dask,docs,encoders,dev]" \
 		> .venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 	@# pip would compile on one core. As there, a file that is meant for another Python is passed over.
 	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/transformers/models/' .venv/lib || true
@@ -32,10 +32,22 @@ lint: install
 	@mkdir -p $(AS_IMPORTED)
 	@ln -sfn ../../flows $(AS_IMPORTED)/opal_flows
 	@ln -sfn ../../tasks $(AS_IMPORTED)/opal_tasks
-	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -n 2 -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -m deployments.notify
+	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -n 2 -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -p scripts -m deployments.notify
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# Builds the manual into site/.
+docs: install
+	$(BIN)/mkdocs build --strict
+
+# Serves it on loopback, and builds it again after each edit.
+serve-docs: install
+	$(BIN)/mkdocs serve
+
+# Draws the PNGs in docs/images/ again, from campaigns on generated data.
+pictures: install
+	$(BIN)/python -m scripts.pictures
 
 # make bench [DATA=folder] [STUDIES=folder] [SECTIONS="speed scale"] [SHARE=0.1] [AGAINST=revision]
 bench: install
