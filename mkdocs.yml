@@ -64,6 +64,7 @@ extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
+  - sane_lists # a list that a table interrupts keeps its numbers
   - toc:
       permalink: true
       # The same anchors as on GitHub, which keeps letters such as λ.

@@ -47,6 +47,11 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
     return with_site_links(markdown, page.file.src_uri)
 
 
+def on_page_content(html: str, page: Page, config: MkDocsConfig, files: Files) -> str:
+    """Keep a figure on one line with its error, in a narrow column."""
+    return re.sub(r"(?<=\d) ± (?=\d)", "&nbsp;±&nbsp;", html)
+
+
 def with_site_links(markdown: str, page: str) -> str:
     """`page` is the path in the site. A link to source code, which the site lacks, becomes text."""
     folder = posixpath.dirname(_REPOSITORY_PATHS.get(page, f"docs/{page}"))
