@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 
 from opal_lib.campaign.assay_checks import check_assay
+from opal_lib.campaign.past_draws import probabilities_after
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import listed
 from opal_lib.events.arrays import load_draw
@@ -90,12 +91,8 @@ class DeliveryChecks:
         """What each round added to each row's probability. It is 0 before the row joined."""
         sampling = _sampling(state)
         for round_ in state.rounds[len(self._so_far) :]:
-            so_far, drawn = np.zeros(state.pool_size), round_.drawn
-            for before in self._so_far[-1:]:
-                so_far[: len(before)] = before
-            arrays = load_draw(self._store, drawn.arrays)
-            so_far[sampling.considered(drawn.stretch)] = arrays.probabilities
-            self._so_far.append(so_far)
+            before = self._so_far[-1] if self._so_far else np.zeros(0)
+            self._so_far.append(probabilities_after(self._store, sampling, round_, before))
         each = self._so_far[: len(state.rounds)]
         totals = [np.where(rows < len(one), one.take(rows, mode="clip"), 0) for one in each]
         return np.diff(np.column_stack(totals), axis=1, prepend=0)

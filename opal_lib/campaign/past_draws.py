@@ -1,6 +1,6 @@
 """What the rounds so far drew, and with which probabilities."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain, repeat
 
 import numpy as np
@@ -11,6 +11,7 @@ from opal_lib.events.state import Round, State
 from opal_lib.lab.results import Results
 from opal_lib.method.training import Requested
 from opal_lib.pool.pool import Pool
+from opal_lib.sampling.base import SamplingDesign
 from opal_lib.sampling.cumulative import Past
 from opal_lib.store.base import Store
 
@@ -27,15 +28,16 @@ def requested_rows(rounds: Sequence[Round], label_results: Sequence[Results]) ->
     return [Requested(rows, np.array(chances), own, numbers, k) for k, own in enumerate(labels)]
 
 
-def probabilities_by_round(
-    store: Store, state: State, pool: Pool, rounds: Sequence[Round]
-) -> Iterator[Floats]:
-    """After each of `rounds`: every row's probability of having been drawn."""
-    sampling, so_far = pool.sampling_design(state.seed), np.zeros(len(pool))
-    for round_ in rounds:
-        so_far, event = so_far.copy(), round_.drawn
-        so_far[sampling.considered(event.stretch)] = load_draw(store, event.arrays).probabilities
-        yield so_far
+def probabilities_after(
+    store: Store, sampling: SamplingDesign, round_: Round, before: Floats
+) -> Floats:
+    """Every row's probability of having been drawn by the end of a round.
+
+    `before` is the same for the previous round. It may lack the rows that have joined since.
+    """
+    so_far, event = np.pad(before, (0, len(sampling.order) - len(before))), round_.drawn
+    so_far[sampling.considered(event.stretch)] = load_draw(store, event.arrays).probabilities
+    return so_far
 
 
 def past_of(
@@ -50,8 +52,9 @@ def past_of(
         answered = set(own.labelled.rounds.tolist())
         lost |= set(own.rounds.tolist()) - answered if answered else set()
     added = np.zeros((len(known[0].rows), len(rounds)))
-    each = zip(rounds, probabilities_by_round(store, state, pool, rounds), strict=True)
-    for round_, probabilities in each:
+    sampling = pool.sampling_design(state.seed)
+    for round_ in rounds:
+        probabilities = probabilities_after(store, sampling, round_, past.probabilities)
         increase = probabilities - past.probabilities
         added[:, round_.number - 1] = increase[known[0].rows]
         past.requested[round_.drawn.rows] = True
