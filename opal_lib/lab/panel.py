@@ -33,6 +33,7 @@ class PanelChecker:
     def _wanted(self) -> Wanted:
         """A header needs the id, and any one of the labels."""
         first, *others = (wanted_results(checker.design) for checker in self.checkers)
+        first = replace(first, text_columns=self._sent_columns())
         if not others:
             return first
 
@@ -42,6 +43,12 @@ class PanelChecker:
 
         words = [text for own in (first, *others) for text in own.expected_text]
         return replace(first, aliases=aliases, expected_text=words)
+
+    def _sent_columns(self) -> list[str]:
+        """The columns of a request that come back with the pool's own text in them."""
+        pool = self.checkers[0].design.pool
+        typed = {pool.id, *(checker.design.label.column for checker in self.checkers)}
+        return [name for name in (*pool.send, *pool.media.values()) if name not in typed]
 
     def check_file(self, key: str, data: bytes) -> list[Receipt]:
         try:

@@ -18,6 +18,7 @@ from opal_lib.tables.headers import (
     share_the_names,
     text_at,
     texts,
+    wanted_places,
 )
 from opal_lib.tables.label_studio import as_exported
 from opal_lib.tables.records import NumberedRecord, block_of_records
@@ -173,7 +174,7 @@ class _Collector:
         in_place = text_at(row, filler.id_place) in self._id_names
         if cells == filler.header.names:
             is_complete = True
-        elif not wanted.required:
+        elif not wanted.required or self._has_names_only_as_text(cells):
             return False
         elif before and share_the_names(before[-1], row, wanted):
             is_complete = not text_at(before[-1], filler.id_place)
@@ -197,6 +198,12 @@ class _Collector:
         self._finish()
         self._begin(row, above)
         return True
+
+    def _has_names_only_as_text(self, cells: list[str]) -> bool:
+        """Whether the row is an item whose texts happen to be the names of the wanted columns."""
+        names, places = self._filler.header.names, set(wanted_places(cells, self._wanted))
+        is_text = bool(places) and places <= self._wanted.text_places(names)
+        return is_text and len(cells) == len(names)
 
     def _take_titles(self) -> list[Row]:
         """The rows that lead up to a later header. Any that could be items stay items too."""

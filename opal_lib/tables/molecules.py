@@ -21,6 +21,10 @@ _TITLE_NAMES = ("title", "id", "name", "_Name")
 
 
 def is_sdf(head: Sequence[str]) -> bool:
+    # The first row of a CSV file may have a molecule in a quoted cell.
+    above = "".join(head[1:3])
+    if above.count('"') % 2 and re.search(r'(?m)(^|[,;\t|])"', above):
+        return False
     return any(
         _COUNTS_LINE.fullmatch(line) and ("V" in line or "M  END\n" in head) for line in head[3:4]
     )

@@ -89,6 +89,7 @@ class Wanted:
     encoding_key: str = "pool.encoding"  # the campaign key that messages name
     id_column: str | None = None  # by default, the first required column
     grids: bool = False  # look for a plate reader's grids, and for no header
+    text_columns: Sequence[str] = ()  # we wrote these, so their quotes are no slips or ditto marks
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -118,6 +119,10 @@ class Wanted:
         ]
         named = [k for k, text in enumerate(header) if text]
         return next((found for fits in tiers if (found := list(filter(fits, named)))), [])
+
+    def text_places(self, header: Sequence[str]) -> set[int]:
+        keys = set(map(column_key, self.text_columns))
+        return {k for k, name in enumerate(header) if column_key(name.removeprefix("'")) in keys}
 
     def is_met_by(self, header: Sequence[str], plain_names: Sequence[Sequence[str]] = ()) -> bool:
         return all(self.places(name, header, plain_names) for name in self.required)
