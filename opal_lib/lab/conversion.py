@@ -185,7 +185,7 @@ def _reading(entry: Entry, value: Measurement, kind: LabelKind, unit: str | None
                 "give it a unit in label.words"
             )
         number = converted
-        remarks.append(f"converted from {value.unit} to {number:.12g} {unit}")
+        remarks.append(f"converted from {value.unit} to {value.sign or ''}{number:.12g} {unit}")
     if value.sign:
         bound = Bound(value.sign, number)
         entry.bound = bound

@@ -36,7 +36,7 @@ class BinaryLabel(LabelKind):
 
     def read_bound(self, bound: Bound, text: str) -> Reading:
         if (label := self.label_of(bound.farthest)) == self.label_of(bound.nearest):
-            return Reading(Status.VALUE, label)
+            return Reading(Status.VALUE, label, reason=f"counted as {self.describe(label)}")
         if self.settings.censored == "failed":
             return CENSORED_AS_FAILED
         return held(

@@ -88,6 +88,19 @@ def test_a_unit_that_could_be_anothers_is_held_once_it_changes():
     assert lab.change({"columns": {"unit": "Unit"}}) == [4, 5]
 
 
+def test_a_receipt_keeps_a_limits_sign_and_says_how_it_counted():
+    label = {"type": "binary", "unit": "uM", "threshold": 1, "positive_when": "<"}
+    settings = {"budget": 3, "batch_size": 3, "label": label, "estimand": {"kind": "mean"}}
+    campaign = Campaign.start(settings, pd.DataFrame({"id": list("abc")}))
+    campaign.next_round()
+    receipt = campaign.add_labels({"a": ">10000 nM", "b": "<5 nM", "c": ">30 uM"})
+    assert receipt["reason"].tolist() == [
+        "converted from nM to >10 uM, counted as negative",
+        "converted from nM to <0.005 uM, counted as positive",
+        "counted as negative",
+    ]
+
+
 def test_the_first_unit_seen_is_the_campaigns_and_is_shown():
     settings = {"budget": 6, "batch_size": 3, "label": {"column": "IC50", "type": "continuous"}}
     settings["estimand"] = {"kind": "mean"}
