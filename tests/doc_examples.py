@@ -11,6 +11,7 @@ quoted lines, and today's pictures into docs/images.
 """
 
 import base64
+import gc
 import io
 import os
 import re
@@ -19,10 +20,13 @@ import shlex
 import sys
 import tomllib
 import warnings
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
+from prefect.settings import PREFECT_API_URL, temporary_settings
 from typer.testing import CliRunner
 
 import opal_lib
@@ -34,15 +38,19 @@ from tests.servers import opal
 DOCS = ROOT / "docs"
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 _NUMBER = r"-?\d+(?:[.,]\d+)*"
-# These need no server, so they are spared the seconds that a new process spends on imports.
-_IN_PROCESS = ("init", "status", "report", "audit", "resolve", "confirm", "withdraw", "close")
 
 
-def run_examples(page):
-    """Gives the Python blocks' names, and what each command or TOML fragment printed."""
+def run_examples(page, python_first=False):
+    """Gives the Python blocks' names, and what each command or TOML fragment printed.
+
+    `python_first` is for a page that keeps the making of its data for the end.
+    """
     path, names, printed, latest = DOCS / page, {}, [], ""
     sys.path.insert(0, str(Path.cwd()))
-    for language, code in _BLOCK.findall(path.read_text()):
+    blocks = _BLOCK.findall(path.read_text())
+    if python_first:
+        blocks.sort(key=lambda block: block[0] != "python")
+    for language, code in blocks:
         if file := re.match(r"# ([\w-]+\.\w+)\n", code):
             Path(file[1]).write_text(code)
         elif language == "python":
@@ -69,11 +77,25 @@ def _run_command(line):
             runpy.run_path(arguments[0], run_name="__main__")
         return output.getvalue()
     assert program == "opal", f"only opal and python can be run, not: {line}"
-    if arguments[0] not in _IN_PROCESS:
-        return opal(*arguments).stdout
-    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    if arguments[0] in ("run", "demo") and "--no-wait" not in arguments:
+        return opal(*arguments).stdout  # a run that waits takes over its process's signals
+    with _as_a_new_process():
+        done = CliRunner().invoke(app, arguments, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done.stdout
+
+
+@contextmanager
+def _as_a_new_process():
+    """A real one would spend seconds on imports. Prefect read its settings at its own import."""
+    server = {PREFECT_API_URL: os.environ.get("PREFECT_API_URL")}
+    with patch.dict(os.environ), temporary_settings(server):
+        try:
+            yield
+        finally:
+            gc.unfreeze()
+            for worker in (EventsWorker, APILogWorker):
+                worker.drain_all(timeout=30)
 
 
 def _replay(fragment, names):
@@ -113,9 +135,9 @@ def check_quote(path, quote, output):
         assert quote == today, f"TEST_REFRESH_DOCS=1 would update {path.name} to:\n{today}"
 
 
-def check_picture(name, report, alt):
-    """The report still has the figure, known by its alt text, that docs/images/`name` shows."""
-    found = re.search(f'base64,([^"]+)" alt="{re.escape(alt)}', Path(report).read_text())
-    assert found, f"{report} has no figure of {alt!r}"
+def check_picture(name, report, alt, number=0):
+    """The report still has the figure in docs/images/`name`: the `number`-th with this alt text."""
+    found = re.findall(f'base64,([^"]+)" alt="{re.escape(alt)}', Path(report).read_text())
+    assert len(found) > number, f"{report} has no figure of {alt!r}"
     if _is_refreshing():
-        (DOCS / "images" / name).write_bytes(base64.b64decode(found[1]))
+        (DOCS / "images" / name).write_bytes(base64.b64decode(found[number]))

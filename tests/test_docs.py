@@ -42,7 +42,7 @@ def test_the_estimands_page():
 
 
 def test_the_questions_page():
-    _, printed = run_examples("questions.md")
+    _, printed = run_examples("questions.md", python_first=True)
     assert len(printed) == text("questions.md").count("```toml")
     assert "None" not in printed
 
