@@ -15,8 +15,6 @@ from opal_lib import Campaign
 from tests.doc_examples import check_picture, run_examples
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.usefixtures("prefect")
-
 
 def followed(page, name):
     """The finished campaign of a recipe, and what its commands printed."""
@@ -39,6 +37,7 @@ def assert_near(campaign, truths):
         assert interval.effective_sample_size > interval.labels, interval
 
 
+@pytest.mark.usefixtures("prefect")
 def test_the_assay_panel():
     campaign, _ = followed("assay-panel", "panel")
     truth = pd.read_csv("truth.csv")
@@ -53,6 +52,7 @@ def test_the_assay_panel():
     check_picture("assay-panel.png", "panel-report.html", "Heat map")
 
 
+@pytest.mark.usefixtures("mlflow")
 def test_evaluating_a_model_and_a_judge():
     campaign, printed = followed("evaluate-a-model", "classifier")
     rows = pd.read_csv("scores.csv").merge(pd.read_csv("truth.csv"))
@@ -69,6 +69,7 @@ def test_evaluating_a_model_and_a_judge():
     assert judge > upper
 
 
+@pytest.mark.usefixtures("prefect")
 def test_images_with_annotators():
     campaign, _ = followed("annotators", "scans")
     shares = pd.read_csv("truth.csv")["digit"].value_counts(normalize=True)
