@@ -108,6 +108,7 @@ def started_campaign(path: Path, store: str | None, dask: str | None = None) -> 
         f"{state.design.name}: {state.budget:,} labels from {state.pool_size:,} rows{sampled}, "
         f"stored in {shortened(campaign.store.location)}"
     )
-    for note in notes:
+    # Whoever started the campaign, the person who draws its first round must see these.
+    for note in dict.fromkeys([*([] if state.rounds else state.notes), *notes]):
         warn(note)
     return campaign

@@ -38,8 +38,13 @@ def plan(
     store: StoreOption = None,
 ) -> None:
     """Show what each budget is expected to buy, before any label is bought."""
+    from opal_lib.config.loading import CampaignFile, resolve
+    from opal_lib.pool.leaks import leak_notes
     from opal_lib.simulation.planning import plan as make_plan
 
+    read = CampaignFile.read(file)
+    for note in leak_notes(read.design, resolve(str(read.design.pool.path), read.folder)):
+        warn(note)
     options: dict[str, Any] = {"width": width, "effect": effect, "power": power, "about": about}
     found = make_plan(file, pilot=pilot, budgets=whole_numbers(budgets), **options)
     if as_json:

@@ -26,6 +26,7 @@ from opal_lib.models.weights import Weights
 from opal_lib.pool.controls import read_controls
 from opal_lib.pool.embedding import Embedder
 from opal_lib.pool.estimands import build_estimands
+from opal_lib.pool.leaks import leak_notes
 from opal_lib.pool.pool import Pool, to_parquet
 from opal_lib.pool.reading import pilot_rows, pilot_wanted, pool_rows, pool_wanted
 from opal_lib.pool.sources import is_folder, read_source
@@ -121,6 +122,7 @@ def prepare(
             )
         if ready.estimands.clusters is not None and not design.pool.expected_rows:
             check_clusters(ready.estimands.clusters)
+    notes = notes + leak_notes(design, source if pool is None else pool)
     watched = source if design.pool.expected_rows else None
     return Prepared(
         first, ready, pilot_frame, weights, watched, source_hash, notes, embedded, sampled, controls
