@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from opal_lib.pool.column_names import name_words
+
 _CLUSTER = re.compile(
     r"(batch|centre|center|chemotype|clinic|cluster|conversation|doc|document|donor|family"
     r"|hospital|household|patient|plate|prompt|qid|query|question|scaffold|school|series|session"
@@ -32,17 +34,9 @@ def likely_clusters(columns: Mapping[str, pd.Series]) -> list[str]:
     return found
 
 
-def _words(name: str) -> list[str]:
-    """
-    >>> _words("PatientID"), _words("query_id 2")
-    (['patient', 'id'], ['query', 'id'])
-    """
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
 def _strength(name: str, column: pd.Series) -> int:
     """0 for a column that is unlikely to name clusters, and more the more its name says so."""
-    words = _words(name)
+    words = [word.rstrip("0123456789") for word in name_words(name) if not word.isdecimal()]
     if any(map(_ANSWER.fullmatch, words)):
         return 0
     is_identifier = bool(words) and words[-1] in _IDENTIFIER

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -12,6 +13,7 @@ import typer
 from opal_cli import (
     decision_commands,
     doctor,
+    init_command,
     review_commands,
     run_commands,
     serve_commands,
@@ -32,7 +34,7 @@ app = typer.Typer(
 for _command in (
     *(
         run_commands.demo,
-        run_commands.init,
+        init_command.init,
         study_commands.plan,
         study_commands.simulate,
         run_commands.run,
@@ -62,7 +64,7 @@ for _command in (
         _command
     )
 
-_LIST_OPTIONS = ("--methods", "--budgets")
+_LIST_OPTIONS = ("--methods", "--budgets", *init_command.LIST_OPTIONS)
 
 
 def _show_version(wanted: bool) -> None:
@@ -87,7 +89,8 @@ def _with_lists_joined(arguments: list[str]) -> list[str]:
     joined: list[str] = []
     for argument in arguments:
         continues = len(joined) > 1 and joined[-2] in _LIST_OPTIONS
-        if continues and not argument.startswith("-") and not os.path.isfile(argument):
+        is_place = os.path.isfile(argument) or "://" in argument or argument.endswith("/")
+        if continues and not (is_place or re.match(r"-\D", argument)):
             joined[-1] += f",{argument}"
         else:
             joined.append(argument)

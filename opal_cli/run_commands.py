@@ -10,7 +10,6 @@ import typer
 
 from opal_cli.arguments import Dask, File, StoreOption, command_line, started_campaign
 from opal_cli.output import say, warn
-from opal_lib.core.errors import OpalError
 
 if TYPE_CHECKING:
     from opal_cli.simulated_lab import PlayedLab
@@ -37,26 +36,6 @@ def demo(
         lab = PlayedLab(file, SLIP_ROUND if slip else None)
         campaign = _advance(file, store, True, lab, None, servers, wait_for_prefect)
     _conclude(campaign, file, store, truth)
-
-
-def init(
-    pool: Annotated[str, typer.Argument(metavar="POOL", help="A table with a row for each item.")],
-    out: Annotated[Path | None, typer.Option(help="The campaign file to write.")] = None,
-    label: Annotated[str | None, typer.Option(help="The column that the lab fills in.")] = None,
-) -> None:
-    """Write a commented campaign file from a pool's columns."""
-    from opal_cli.template import campaign_template, name_for
-
-    out = out or Path(f"{name_for(pool)}.toml")
-    if out.exists():
-        raise OpalError(f"{out} exists already. Name another file with --out.")
-    text, hints = campaign_template(pool, out.resolve().parent, label)
-    out.write_text(text, encoding="utf-8")
-    for hint in hints:
-        say(hint)
-    say(
-        f"Wrote {out}. Check its budget, label and estimand, then: {command_line('run', out, None)}"
-    )
 
 
 def run(

@@ -1,29 +1,26 @@
-"""A commented campaign file, guessed from a pool's columns."""
+"""Write the choices of `opal init` as a commented campaign file."""
 
 import json
 import os
 import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
+from opal_cli.init_choices import Choices
+from opal_cli.label_choices import ChosenLabel, likely_comparison
+from opal_cli.pool_survey import Survey
 
-from opal_cli.cluster_columns import likely_clusters
-from opal_cli.media_columns import likely_images, likely_texts
-from opal_lib.config.loading import resolve
-from opal_lib.core.errors import OpalError
-from opal_lib.core.names import column_key
-from opal_lib.pool.columns import text_column, typed_column
-from opal_lib.pool.reading import check_rows_are_whole, sorted_ids
-from opal_lib.pool.sample import read_excerpt
-from opal_lib.tables.table import Table
-
-_ID = re.compile(r"(^|[^a-z])(id|key|name|compound|sample)($|[^a-z])|id$")
-_LABELS = ("label", "y", "outcome", "result", "active", "activity", "target", "response")
-_PREDICTION = re.compile(r"pred|^prob|^yhat$")
-_MOST_LEVELS = 20
-_ROWS_TO_GUESS_FROM = 200_000
-_SAMPLE_ROWS = 1_000_000  # a larger pool is given this as its max_rows
+_WIDTH = 100
+_COMMENTS = {
+    "smiles": "adds RDKit descriptors and fingerprints",
+    "text": "a pretrained encoder reads it",
+    "image": "a pretrained encoder reads these files",
+    "max_rows": "work on a random sample; results speak of all rows",
+    "column": "the column that the lab fills in",
+    "type": '"binary", "continuous" or "categorical"',
+    "positive": "counted as 1; swap these two if that is wrong",
+    "compare": "exposed, reference",
+}
 
 
 def name_for(pool: str) -> str:
@@ -31,156 +28,141 @@ def name_for(pool: str) -> str:
     return re.sub(r"[^\w-]+", "-", stem).strip("-")[:80] or "campaign"
 
 
-def _toml(value: object) -> str:
+def toml(value: object) -> str:
     """JSON's strings and arrays are also TOML's."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{toml(key)} = {toml(item)}" for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _id_column(table: Table) -> str:
-    by_name = sorted(
-        table.columns, key=lambda n: (column_key(n) != "id", not _ID.search(n.lower()))
-    )
-    flawed = None
-    for name in by_name:
-        ids = text_column(table.column(name))
-        if flawed and not _ID.search(name.lower()):
-            break  # row numbers are no stand-in for an id column that needs mending
-        if _ID.search(name.lower()) and ids.nunique() > 0.9 * len(ids) and not flawed:
-            flawed = name
-        measured = not _ID.search(name.lower()) and ids.str.fullmatch(r"-?\d*[.,]\d+").any()
-        if ids.is_unique and not (ids == "").any() and not measured:
-            return name
-    if flawed:
-        sorted_ids(table, flawed)  # raises, naming the rows
-    raise OpalError(f"{table.name} has no column with a different id on every row. Add one.")
+def _line(key: str, value: object, comment: str | None = None) -> str:
+    if key in ("classes", "class", "compare") and isinstance(value, list):
+        value = [int(v) if re.fullmatch(r"0|-?[1-9][0-9]{0,14}", v) else v for v in value]
+    comment = comment or _COMMENTS.get(key)
+    remark = f"  # {comment}" if comment else ""
+    if not isinstance(value, list) or len(f"{key} = {toml(value)}") <= _WIDTH:
+        return f"{key} = {toml(value)}{remark}"
+    rows = ["   "]
+    for item in map(toml, value):
+        if len(rows[-1]) + len(item) + 2 > _WIDTH and rows[-1].strip():
+            rows.append("   ")
+        rows[-1] += f" {item},"
+    return "\n".join([f"{key} = [{remark}", *rows, "]"])
 
 
-def _cluster_advice(columns: list[str], smiles: str | None) -> tuple[str, list[str]]:
-    """Commented lines for [pool], and hints to print. Only the user knows how rows were sampled."""
-    lines, hints = [], []
+def _reasons(kept_out: Mapping[str, list[str]], lead: str) -> Iterator[str]:
+    for why, names in kept_out.items():
+        if names:
+            # The reason may quote a cell, and a comment cannot hold a control character.
+            reason = re.sub(r"[\x00-\x1f\x7f]", "?", why)
+            yield f"# {lead}, because {reason}: {toml(names)[1:-1]}"
+
+
+def _path(location: str, folder: Path) -> str:
+    """Relative to the campaign file, unless the two have no folder in common."""
+    if "://" in location:
+        return location
+    try:
+        is_near = Path(os.path.commonpath([location, folder])) != Path(folder.anchor)
+    except ValueError:  # on two drives
+        is_near = False
+    return Path(os.path.relpath(location, folder) if is_near else location).as_posix()
+
+
+def _pool_table(survey: Survey, choices: Choices, folder: Path) -> Iterator[str]:
+    yield from ("[pool]", _line("path", _path(survey.location, folder)), _line("id", choices.id))
+    for key, value in (("decimal", survey.decimal), ("encoding", survey.encoding)):
+        if value:
+            yield _line(key, value)
+    if choices.max_rows:
+        yield _line("max_rows", choices.max_rows)
+    yield from _reasons(choices.answers, "Kept from the model and the lab")
+    yield "# What the model may learn from. Nothing here may reveal the label itself."
+    yield _line("features", choices.features)
+    yield from _reasons(choices.left_out, "Not a feature")
+    if len(choices.labels) == 1:
+        yield _prediction(choices.labels[0])
+    yield from (_line(key, column) for key, column in choices.contents.items())
+    for key, (column, why) in choices.switched_off.items():
+        yield "# " + _line(key, column, why)
+    if choices.image_root and "image" in choices.contents:
+        yield _line("image_root", _path(choices.image_root, folder))
+    elif "image" in (*choices.contents, *choices.switched_off):
+        yield '# image_root = "images"  # a folder, zip or S3 prefix, if not beside the pool'
+    yield _line("send", choices.send, "what the lab sees beside the id")
+    yield from _cluster_lines(choices)
+
+
+def _prediction(label: ChosenLabel) -> str:
+    line = _line("prediction", label.prediction or "column", "an existing model's output")
+    return line if label.prediction else f"# {line}"
+
+
+def _cluster_lines(choices: Choices) -> Iterator[str]:
+    if choices.cluster:
+        yield from (_line(key, value) for key, value in choices.cluster.items())
+        return
+    columns, has_smiles = choices.possible_clusters, "smiles" in choices.contents
+    if columns or has_smiles:
+        yield "# If rows come in related sets, name them, or the interval may be too narrow."
     if columns:
-        best, others = _toml(columns[0]), ", ".join(map(_toml, columns[1:]))
-        lines.append(f"# cluster = {best}" + f"  # or {others}" * bool(others))
-        hints.append(
-            f"Many rows share a value of {best}{f' (and of {others})' * bool(others)}. If such "
-            "rows are related, uncomment cluster under [pool], or the population interval may be "
-            "too narrow."
-        )
-    if smiles:
-        needs = "needs smiles" + ", and replaces cluster" * bool(columns)
-        lines.append(f'# cluster_by = "scaffold"  # {needs}')
-        hints.append(
-            "If the compounds come in series of analogues, uncomment smiles and cluster_by under "
-            "[pool] to treat each scaffold as a cluster."
-        )
-    if lines:
-        lines.insert(
-            0, "# If rows come in related sets, name them, or the interval may be too narrow."
-        )
-    return "".join(f"{line}\n" for line in lines), hints
+        best, *others = columns
+        yield "# " + _line("cluster", best, f"or {toml(others)[1:-1]}" * bool(others))
+    if has_smiles:
+        yield "# " + _line("cluster_by", "scaffold", "in place of cluster" * bool(columns))
 
 
-def _media_advice(found: dict[str, list[str]]) -> tuple[str, list[str]]:
-    """Lines for [pool] that name the likeliest text and image columns, and hints to print."""
-    lines, hints = [], []
-    for medium, (best, *others) in found.items():
-        lines.append(f"{medium} = {_toml(best)}" + f"  # or {_toml(others)[1:-1]}" * bool(others))
-        hints.append(
-            f"A pretrained encoder will read the {medium} column {_toml(best)}. That needs the "
-            f"encoders extra, and one download. Remove {medium} under [pool] to do without."
-        )
-    if "image" in found:
-        lines.append(
-            '# image_root = "images"  # a folder, zip or S3 prefix, if not beside the pool'
-        )
-    return "".join(f"{line}\n" for line in lines), hints
+def _label_tables(choices: Choices) -> Iterator[str]:
+    is_panel = len(choices.labels) > 1
+    for label in choices.labels:
+        yield from ("", "[[label]]" if is_panel else "[label]")
+        yield from (_line(key, value) for key, value in label.keys.items())
+        if is_panel:
+            yield _prediction(label)
+        elif label.keys.keys() == {"column", "type"} and label.settings.binary:
+            yield "# If the lab sends a measurement, and below 10 is positive, add these two:"
+            yield from ("# threshold = 10", '# positive_when = "<"')
 
 
-def campaign_template(pool: str, folder: Path, label: str | None) -> tuple[str, list[str]]:
-    """The file's text, and hints to print beside it."""
-    location = resolve(pool, None)
-    table, size = read_excerpt(location, _ROWS_TO_GUESS_FROM)
-    check_rows_are_whole(table)
-    id_column = _id_column(table)
-    typed = {
-        n: typed_column(table, n, ".", None, False)[0] for n in table.columns if n != id_column
-    }
-    label = next(
-        (n for n in typed if column_key(n) in ([column_key(label)] if label else _LABELS)), label
-    )
-    known = typed.pop(label or "", pd.Series([], dtype=float))
-    binary = known.nunique() <= (2 if pd.api.types.is_numeric_dtype(known) else 8)
-    smiles = next((name for name in typed if "smiles" in name.lower()), None)
-    typed.pop(smiles or "", None)
-    numeric = [name for name, column in typed.items() if pd.api.types.is_numeric_dtype(column)]
-    prediction = next((name for name in numeric if _PREDICTION.search(name.lower())), None)
-    if prediction and binary and not typed[prediction].dropna().between(0, 1).all():
-        binary, prediction = (True, None) if known.notna().any() else (False, prediction)
-    worded = {n: text_column(table.column(n)) for n in [id_column, *typed] if n not in numeric}
-    found = {"text": likely_texts(worded), "image": likely_images(worded)}
-    found = {medium: names for medium, names in found.items() if names}
-    media_lines, media_hints = _media_advice(found)
-    read = [names[0] for names in found.values()]
-    levels = {n: column.nunique() for n, column in typed.items() if n not in (prediction, *read)}
-    # Any two-valued column could be the label itself, so none is taken as a feature unasked.
-    pairs = [name for name, count in levels.items() if count == 2]
-    features = [
-        n for n, count in levels.items() if count > 2 and (n in numeric or count <= _MOST_LEVELS)
+def _estimand_tables(survey: Survey, choices: Choices) -> Iterator[str]:
+    is_panel = len(choices.labels) > 1
+    for label in choices.labels:
+        yield from ("", "[[estimand]]" if is_panel else "[estimand]")
+        keys = label.estimand | ({"label": label.column} if is_panel else {})
+        yield from (_line(key, value) for key, value in keys.items())
+        if keys == {"kind": "mean"}:
+            group = next(iter(choices.possible_groups), None)
+            yield "# To compare two groups, replace that line with these:"
+            yield "# " + _line("kind", "odds_ratio" if label.settings.binary else "difference")
+            yield "# " + _line("group", group or "group")
+            pair = likely_comparison(survey, group) if group else []
+            yield "# " + _line("compare", pair or ["1", "0"]).replace("\n", "\n# ")
+
+
+def campaign_text(
+    survey: Survey, choices: Choices, folder: Path, name: str, seed: int | None
+) -> str:
+    """`folder` is where the file will stand."""
+    on_plates = choices.on_plates and choices.batch_size % 96 == 0
+    lines = [
+        f"# The pool has {survey.size:,} rows. Check every guess below: the design is fixed once "
+        "the campaign starts.",
+        _line("name", name),
+        _line("budget", choices.budget, "labels to buy in all"),
+        _line("batch_size", choices.batch_size, "labels in each round"),
+        _line("alpha", 0.05, "for a 95% interval"),
+        "# seed = 1  # without one, a seed is drawn and recorded"
+        if seed is None
+        else _line("seed", seed),
+        "# cost_per_label = 50  # lets `opal plan` show money",
+        '# store = "s3://bucket/prefix"  # the default is the folder campaigns/<name>',
+        "",
+        *_pool_table(survey, choices, folder),
+        *_label_tables(choices),
+        *_estimand_tables(survey, choices),
+        "",
+        "[lab]",
+        _line("on_suspect", "pause", 'spend no more while a delivery looks wrong; "warn" goes on'),
+        *["# plate = 96  # gives each compound a plate and a well"] * on_plates,
     ]
-    texts = [n for n in levels if n not in numeric and levels[n] > _MOST_LEVELS]
-    if found:  # an annotator needs the item itself, and any other column may give the answer away
-        texts = [name for names in found.values() for name in names if name != id_column]
-    budget = int(np.clip(size // 5, min(size, 20), 500))
-    path = location if "://" in location else Path(os.path.relpath(location, folder)).as_posix()
-    compare = sorted(typed[pairs[0]].dropna().unique().tolist(), reverse=True) if pairs else [1, 0]
-    compare = [int(v) if isinstance(v, float) and v.is_integer() else v for v in compare]
-    predicted = f"prediction = {_toml(prediction)}" if prediction else '# prediction = "column"'
-    clusters, hints = _cluster_advice(likely_clusters({n: typed[n] for n in levels}), smiles)
-    sent = ([smiles] if smiles else []) + texts[:3]
-    sample = ""
-    if size > _SAMPLE_ROWS:
-        sample = (
-            f"max_rows = {_SAMPLE_ROWS}  # work on a random sample; results speak of all rows\n"
-        )
-        hints.append(
-            f"The pool has {size:,} rows, so max_rows under [pool] has the campaign work on a "
-            f"random sample of {_SAMPLE_ROWS:,}. Remove it to load every row."
-        )
-    text = f"""\
-# The pool has {size:,} rows. Check every guess below: the design is fixed once the campaign starts.
-name = {_toml(name_for(pool))}
-budget = {budget}  # labels to buy in all
-batch_size = {max(budget // 5, 1)}  # labels in each round
-alpha = 0.05  # for a 95% interval
-# seed = 1  # without one, a seed is drawn and recorded
-# cost_per_label = 50  # lets `opal plan` show money
-# store = "s3://bucket/prefix"  # the default is the folder campaigns/<name>
-
-[pool]
-path = {_toml(path)}
-id = {_toml(id_column)}
-{sample}# What the model may learn from. Nothing here may reveal the label itself.
-features = {_toml(features)}
-# Two-valued columns, left out: {_toml(pairs)}
-{predicted}  # an existing model's output
-# smiles = {_toml(smiles or "smiles")}  # adds RDKit descriptors and fingerprints
-{media_lines}send = {_toml(sent)}  # what the lab sees beside the id
-{clusters}
-[label]
-column = {_toml(label or "label")}  # the column that the lab fills in
-type = "{"binary" if binary else "continuous"}"  # "binary" or "continuous"
-# For a binary label from a numeric readout, such as active below 10, add these two:
-# threshold = 10
-# positive_when = "<"
-
-[estimand]
-kind = "mean"
-# To compare two groups, replace that line with these. risk_ratio and difference work alike.
-# kind = "{"odds_ratio" if binary else "difference"}"
-# group = {_toml(pairs[0] if pairs else "group")}
-# compare = {_toml(compare)}  # exposed, reference
-
-[lab]
-on_suspect = "pause"  # spend no more while a delivery looks wrong; "warn" goes on
-"""
-    return text, media_hints + hints
+    return "\n".join(lines) + "\n"

@@ -181,7 +181,7 @@ def test_the_references_are_whole():
         ("campaign-file.md", "| `decimal` | detected | As for the pool. |", ("label", "decimal")),
         ("campaign-file.md", "`pilot.path`", ("pilot", "pilot.path")),
         ("commands.md", "`round` ", ("status", "round")),
-        ("commands.md", " [--label COLUMN]", ("flags", "--label")),
+        ("commands.md", " [--no-mlflow]", ("flags", "--no-mlflow")),
         ("api.md", "`lower`", ("Interval", "lower")),
         ("api.md", "`stop(reason)`", ("Campaign", "stop")),
         ("api.md", "`draw(probabilities, seed, *, exact=True, along=None)`", ("names", "draw")),

@@ -16,7 +16,7 @@ from opal_lib.pool.id_hashes import Hashes, id_hashes, seen_hashes
 from opal_lib.pool.kept_rows import KeptRows
 from opal_lib.pool.reading import check_no_row_is_flawed
 from opal_lib.pool.sources import StreamedPool, combined_hash
-from opal_lib.tables.table import Table, Wanted
+from opal_lib.tables.table import Table, UnreadableTable, Wanted
 
 _ROWS_IN_A_RUN = 500
 
@@ -107,14 +107,28 @@ def read_rows_with_ids(
     return found.kept.table(pool.name)
 
 
-def read_excerpt(location: str, size: int) -> tuple[Table, int]:
+def read_excerpt(location: str, size: int, encoding: str | None = None) -> tuple[Table, int]:
     """Every column of up to `size` rows from all over a pool with no known id, and its row count.
 
     The rows come in unbroken runs, so that related rows which stand together stay together.
     """
-    pool, kept = StreamedPool(location, Wanted()), KeptRows(size)
+    pool, kept = StreamedPool(location, Wanted(encoding=encoding)), KeptRows(size)
+    unreadable = None
     for piece in pool.pieces():
         check_no_row_is_flawed(piece)
+        unreadable = _unreadable_columns(piece) if unreadable is None else unreadable
+        piece.columns = [name for name in piece.columns if name not in unreadable]
         runs = (kept.rows_seen + np.arange(len(piece.lines))) // _ROWS_IN_A_RUN
         kept.add(piece, pd.util.hash_array(runs))
     return kept.table(pool.name), kept.rows_seen
+
+
+def _unreadable_columns(piece: Table) -> set[str]:
+    """Such as a Parquet column of lists. A campaign that does not name it is not troubled by it."""
+    found = set()
+    for name in piece.columns:
+        try:
+            piece.column(name)
+        except UnreadableTable:
+            found.add(name)
+    return found

@@ -248,8 +248,8 @@ def test_withdraw_and_the_report_of_it(command):
 
 
 def test_a_sampled_pool_from_init_to_the_audit(command, mlflow, monkeypatch):
-    monkeypatch.setattr("opal_cli.template._ROWS_TO_GUESS_FROM", 200)
-    monkeypatch.setattr("opal_cli.template._SAMPLE_ROWS", 100)
+    monkeypatch.setattr("opal_cli.pool_survey._ROWS_TO_GUESS_FROM", 200)
+    monkeypatch.setattr("opal_cli.init_choices._SAMPLE_ROWS", 100)
     path = write_campaign(".", design(budget=30, pool={"max_rows": 100}))
     assert "has 400 rows, so max_rows" in command("init", "pool.csv", "--label", "binary")
     assert Campaign.from_file("pool.toml").status()["sampled_from"] == 400

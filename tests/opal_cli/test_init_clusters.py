@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from opal_cli.run_commands import init
+from opal_cli.init_command import init
 from opal_lib import Campaign
 
 ROWS = np.arange(300)
@@ -23,7 +23,7 @@ def initialised(capsys):
     def call(columns, label=None):
         """Gives the printed text, and the keys that the file offers in comments."""
         pd.DataFrame({"id": cycle(300, "r"), "y": cycle(2)} | columns).to_csv("p.csv", index=False)
-        init("p.csv", label=label)
+        init("p.csv", label=label and [label])
         text = Path("p.toml").read_text(encoding="utf-8")
         assert not {"cluster", "cluster_by"} & tomllib.loads(text)["pool"].keys()
         offered = "\n".join(re.findall(r"^# (cluster\w* = .*)", text, re.M))
@@ -98,7 +98,7 @@ def test_an_odd_name_stays_text_and_the_line_works(initialised):
     printed, offered = initialised({odd: cycle(30, "s")})
     assert offered == {"cluster": odd}
     assert "\x1b" not in printed
-    assert len(Campaign.from_file(uncomment("cluster")).next_round()) == 12
+    assert len(Campaign.from_file(uncomment("cluster")).next_round()) == 10
 
 
 def test_scaffolds_are_offered_for_smiles(initialised):
@@ -107,4 +107,4 @@ def test_scaffolds_are_offered_for_smiles(initialised):
     printed, offered = initialised({"SMILES": smiles})
     assert offered == {"cluster_by": "scaffold"}
     assert "cluster_by" in printed
-    assert len(Campaign.from_file(uncomment("smiles", "cluster_by")).next_round()) == 12
+    assert len(Campaign.from_file(uncomment("cluster_by")).next_round()) == 24

@@ -13,7 +13,7 @@ import pytest
 import torch
 import transformers
 
-from opal_cli.run_commands import init
+from opal_cli.init_command import init
 from opal_lib import Campaign, OpalError, simulate
 from opal_lib.campaign.audit import audit
 from opal_lib.encoders.pretrained import choosing, networks, shards
@@ -216,7 +216,8 @@ def test_a_text_encoder_is_refused_for_images():
 def test_init_finds_the_text_and_the_images():
     phrases = np.array([f"all about some {name}" for name in CLASSES])[POOL.index % 3]
     POOL[["id", "message", "picture", "is_money"]].assign(kind=phrases).to_csv("p.csv", index=False)
-    init("p.csv", label="is_money")
+    write_pictures(POOL.iloc[:3], "images")
+    init("p.csv", label=["is_money"])
     pool = tomllib.loads(Path("p.toml").read_text("utf-8"))["pool"]
     assert (pool["text"], pool["image"], pool["features"]) == ("message", "picture", ["kind"])
     assert pool["send"] == ["message", "picture"]
