@@ -35,7 +35,7 @@ def grow_trees(
             bag = random.permutation(len(x)) < _BAG_SHARE * len(x)
             tree = ExtraTreeRegressor(
                 min_samples_leaf=leaf_rows, max_features=features_per_split, random_state=random
-            ).fit(x, targets, sample_weight=bag.astype(float), check_input=False)
+            ).fit(x[bag], targets[bag], check_input=False)
             trees.append(tree.tree_)
             sums += ~bag[:, None] * tree.tree_.predict(x).reshape(targets.shape)
             votes += ~bag[:, None]
