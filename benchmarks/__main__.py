@@ -14,6 +14,7 @@ _MODULES |= dict.fromkeys(("media", "intents", "tuning", "encoding"), "media")
 _GENERATED = (
     "coverage",
     "ends",
+    "families",
     "extension",
     "harm",
     "estimands",

@@ -82,6 +82,16 @@ def ess(found: Mapping[str, float], name: str = "ess") -> str:
     return f"{found[name]:,.0f} ± {found[f'{name}_se']:,.0f}"
 
 
+def both_ess(found: Mapping[str, float]) -> tuple[str, str]:
+    """By width, and then by error."""
+    return ess(found, "ess_by_width"), ess(found)
+
+
+def ess_pair(found: Mapping[str, float]) -> str:
+    """By width, with that by error in brackets, for a table that is too wide for two columns."""
+    return f"{found['ess_by_width']:,.0f} ({found['ess']:,.0f})"
+
+
 def bias(found: Mapping[str, float]) -> str:
     return f"{found['bias']:+.4f} ± {found['bias_se']:.4f}"
 

@@ -25,7 +25,11 @@ def requested_rows(rounds: Sequence[Round], label_results: Sequence[Results]) ->
     rows = np.fromiter(chain.from_iterable(event.rows for event in drawn), np.intp)
     numbers = np.array([e.round for e in drawn], np.intp).repeat([len(e.ids) for e in drawn])
     labels = (np.fromiter(map(own.labels.get, ids, repeat(np.nan)), float) for own in label_results)
-    return [Requested(rows, np.array(chances), own, numbers, k) for k, own in enumerate(labels)]
+    withheld = drawn[-1].withheld if drawn else []
+    return [
+        Requested(rows, np.array(chances), own, numbers, k, withheld)
+        for k, own in enumerate(labels)
+    ]
 
 
 def probabilities_after(

@@ -1,6 +1,7 @@
 """A round: what it is computed from, and the one event that records it."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -25,8 +26,9 @@ from opal_lib.method.training import TrainingSet
 from opal_lib.method.update_lambda import update_lambda
 from opal_lib.models.weights import Weights, model_prefix, unbundled
 from opal_lib.pool.pool import Pool
-from opal_lib.sampling.base import SamplingDesign, Stretch
+from opal_lib.sampling.base import Draw, SamplingDesign, Stretch
 from opal_lib.sampling.cumulative import Cumulative
+from opal_lib.sampling.withholding import Withheld, still_withheld
 from opal_lib.store.base import Store
 
 Item = TypeVar("Item")
@@ -50,6 +52,7 @@ class NextRound:
     weights: Weights  # the trained ones are a bundle, with those of every model
     earlier: list[Stretch]
     earlier_rows: Ints
+    earlier_withheld: list[Withheld]
     allowance: schedule.Allowance
     total_budget: int
     is_burn_in: bool
@@ -81,6 +84,7 @@ class NextRound:
             weights=load_weights(store, state, state.latest_weights),
             earlier=[round_.drawn.stretch for round_ in state.rounds],
             earlier_rows=np.array([row for r in state.rounds for row in r.drawn.rows], np.intp),
+            earlier_withheld=state.rounds[-1].drawn.withheld if state.rounds else [],
             allowance=allowance,
             total_budget=state.budget,
             is_burn_in=schedule.burn_in_is_next(state),
@@ -125,21 +129,26 @@ class NextRound:
         of_pool[self.sampling.order] = considered
         return of_pool[self.earlier_rows].tolist()
 
-
-def _folds(sampling: SamplingDesign) -> Ints:
-    folds = np.empty(len(sampling.order), np.int8)
-    folds[sampling.order] = np.arange(len(folds)) % sampling.folds
-    return folds
+    def withheld(self, policy: SolvedPolicy, drawn: Draw) -> list[Withheld]:
+        """The labels that each fold's model may not read, after this round."""
+        sampling, groups = self.sampling, self.pool.estimands.groups
+        if not isinstance(sampling, Cumulative):
+            return []
+        return still_withheld(
+            self.earlier_withheld,
+            drawn.rows,
+            sampling.thresholds(drawn, self.number),
+            sampling.deal(sampling.folds),
+            [partial(own.would_give, groups) for own in policy.of_folds],
+        )
 
 
 def _training_sets(every: list[TrainingSet], sampling: SamplingDesign) -> dict[str, TrainingSet]:
     if sampling.folds == 1:
         return {model_prefix(own.label): own for own in every}
-    folds = _folds(sampling)
+    folds = sampling.deal(sampling.folds)
     return {
-        model_prefix(own.label, fold): TrainingSet(
-            own.known.where(folds[own.known.rows] != fold), own.pilot_rows
-        )
+        model_prefix(own.label, fold): TrainingSet(own.known.open_to(fold, folds), own.pilot_rows)
         for fold in range(sampling.folds)
         for own in every
     }
@@ -191,7 +200,8 @@ def draw(
         weights=save_weights(log.store, f"round-{number:03d}/weights", weights),
         losses=mean_losses([model.forecaster.losses() for model in models]),
         earlier_probabilities=next_round.earlier_probabilities(drawn.probabilities),
-        fold_policies=policy.fold_curves,
+        fold_policies=[own.curves for own in policy.of_folds],
+        withheld=next_round.withheld(policy, drawn),
         lines=request_lines(log.state, number, ids),
     )
     return log.append(event, next_round.after)
@@ -207,11 +217,12 @@ def _forecasts_for_checks(
 ) -> Floats:
     """The held-out and the fitted forecast of `rows`, which later deliveries are checked by.
 
-    `models` has one for each fold. A row's own never saw its label, and the next fold's did.
+    `models` has one for each fold. A row's own never saw its label. The next fold's did, unless
+    the label is withheld from it, and then both forecasts are held out.
     """
     each, places = np.stack([model.forecast[rows] for model in models]), np.arange(len(rows))
     if len(models) > 1:
-        own = _folds(sampling)[rows]
+        own = sampling.deal(sampling.folds)[rows]
         is_known = np.isin(rows, np.concatenate([model.training.known.rows for model in models]))
         both = np.stack([each[own, places], each[(own + is_known) % len(models), places]])
     else:

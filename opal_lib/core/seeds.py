@@ -22,6 +22,7 @@ class Stream(IntEnum):
     REPEATS = 7
     CODES = 8
     WELLS = 9
+    THRESHOLDS = 10
 
 
 def _bits(count: int, *key: int) -> Ints:

@@ -291,9 +291,7 @@ class State:
             return design.policy.rounds == "cumulative"
         # Each fold has a model of its own, which scores the whole pool in every round.
         rows = max(self.pool_size, design.pool.expected_rows or 0)
-        is_cheap = model.refit and model.kind != "torch" and not model.fine_tune
-        # With fingerprints, the coverage of cumulative rounds has not been measured.
-        return is_cheap and rows <= _MOST_CUMULATIVE_ROWS and not design.pool.smiles
+        return model.refit and not model.fine_tune and rows <= _MOST_CUMULATIVE_ROWS
 
     @property
     def drawable_rows(self) -> int:

@@ -13,6 +13,7 @@ from opal_lib.lab.request_lines import Control, RequestLine
 from opal_lib.lab.results import Delivery, Held, Replicate
 from opal_lib.policy.curves import PolicyCurves
 from opal_lib.sampling.base import Stretch
+from opal_lib.sampling.withholding import Withheld
 from opal_lib.store.ledger import Record
 
 Json = dict[str, Any]
@@ -37,7 +38,7 @@ _TYPES: dict[str, type[Event]] = {
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 _UNUSED_IN_READINGS = ("held_rows", "last_line")  # some events of format 1 have them
-_ONLY_IF_USED = ("controls", "lines", "assays")
+_ONLY_IF_USED = ("controls", "lines", "assays", "withheld")
 _LEDGER_FIELDS = ("format", "sequence", "time", "hash")
 
 
@@ -124,6 +125,7 @@ _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "suspicions": lambda suspicions: list(map(asdict, suspicions)),
     "controls": lambda controls: list(map(asdict, controls)),
     "lines": lambda lines: list(map(list, lines)),
+    "withheld": lambda withheld: list(map(list, withheld)),
 }
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     "segment": lambda segment: Segment(**segment),
@@ -136,4 +138,5 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "suspicions": lambda suspicions: [types.Suspicion(**one) for one in suspicions],
     "controls": lambda controls: [Control(**one) for one in controls],
     "lines": lambda lines: [RequestLine(*one) for one in lines],
+    "withheld": lambda withheld: [Withheld(*one) for one in withheld],
 }

@@ -10,6 +10,7 @@ from opal_lib.lab.request_lines import Control, RequestLine
 from opal_lib.lab.results import Delivery
 from opal_lib.policy.curves import PolicyCurves
 from opal_lib.sampling.base import Stretch
+from opal_lib.sampling.withholding import Withheld
 from opal_lib.store.artifacts import Artifact
 
 REMOVED = "removed"  # the version of a file that was taken out of the inbox
@@ -99,6 +100,7 @@ class RoundDrawn(RoundEvent):
     # The rest is for a cumulative round. `policy` and `model` are then the first fold's.
     earlier_probabilities: list[float] | None = None  # of the rows that earlier rounds drew
     fold_policies: list[PolicyCurves] = field(default_factory=list)
+    withheld: list[Withheld] = field(default_factory=list)  # among all the rows drawn so far
     # With repeats, controls or plates: the request's lines, in their order.
     lines: list[RequestLine] | None = None
 

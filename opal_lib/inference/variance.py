@@ -30,9 +30,9 @@ class Variances:
     of_sample: float = 0.0
 
     def with_margin(self, margin: float) -> "Variances":
-        """Raise the labelled rows' terms by this share of themselves."""
-        added = margin * self.terms
-        return replace(self, pool=self.pool + float(added.sum()), terms=self.terms + added)
+        """Raise the draw's variance, and each of its parts, by this share of itself."""
+        parts = ("pool", "terms", "allowances", "unrepresented")
+        return replace(self, **{name: (1 + margin) * getattr(self, name) for name in parts})
 
     @property
     def whole_pool(self) -> float:

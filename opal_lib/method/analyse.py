@@ -20,14 +20,11 @@ from opal_lib.inference.outside import OutsideErrors
 from opal_lib.inference.results import Interval, JointResult
 from opal_lib.inference.samples import DrawnRows, has_any_label
 from opal_lib.method.cross_fit import CrossFit, tuned_predictions
+from opal_lib.method.neighbour_margin import neighbour_margin
 from opal_lib.method.training import Requested
 from opal_lib.pool.estimands import build_estimands
 from opal_lib.pool.pool import Pool
 from opal_lib.sampling.base import SamplingDesign, Stretch
-
-# A surprising label draws later rounds to its neighbours, and a model of embeddings then learns it
-# from them. Its residual looks too small, and this is about the most that the variance fell short.
-_EMBEDDING_MARGIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,7 @@ class WeightedSample:
     lambdas: Floats  # for each label and then each group, averaged over the folds
     outside: OutsideErrors | None
     scope: Ints | None  # the rows that the intervals are about, if not the whole pool
+    margin: float  # the share by which the residuals may understate the variance
 
 
 def weigh_sample(
@@ -57,7 +55,7 @@ def weigh_sample(
 ) -> WeightedSample:
     """Give each row its final predictions, and each drawn row its chance of being in hand."""
     sampling, requested, added = closed.sampling, closed.requested[0], closed.added
-    pairs = zip(closed.requested, fitted, strict=True)
+    pairs = list(zip(closed.requested, fitted, strict=True))
     tuned = [tuned_predictions(design, pool, own, seed, fit) for own, fit in pairs]
     predictions, labels = [one[0] for one in tuned], [own.labels for own in closed.requested]
     answered = has_any_label(labels)
@@ -97,7 +95,9 @@ def weigh_sample(
         None if added is None else RoundParts(requested.rounds - 1, added),
     )
     lambdas = [np.mean([tuning.lambdas for tuning in one[1]], axis=0) for one in tuned]
-    return WeightedSample(drawn, np.concatenate(lambdas), tuned[0][2], scope.rows)
+    folds = sampling.deal(design.model.folds)
+    margin = max(neighbour_margin(design, own, folds, fit) for own, fit in pairs)
+    return WeightedSample(drawn, np.concatenate(lambdas), tuned[0][2], scope.rows, margin)
 
 
 def analyse(
@@ -125,8 +125,7 @@ def analyse(
             drawn, outside = drawn.within(scope), None
         samples, tmle = drawn.samples(estimands), design.estimator == "tmle"
         tail = sequential_tail(design.alpha, looks, design.stop.boundary == "spending")
-        corrected = design.interval == "corrected"
-        margin = _EMBEDDING_MARGIN if design.pool.media and design.model.refit else 0.0
+        corrected, margin = design.interval == "corrected", weighted.margin
         result = infer(
             estimands, samples, design.alpha, tmle, tail, outside, sampled_share, corrected, margin
         )

@@ -50,15 +50,12 @@ class _Fold(NamedTuple):
 
 
 def _folds(design: Design, pool: Pool, requested: Requested, seed: int) -> Iterator[_Fold]:
-    count, order = design.model.folds, pool.sampling_design(seed).order
-    every = TrainingSet.of(pool, requested)
-    known, pilots = every.known, every.pilot_rows
+    count, every = design.model.folds, TrainingSet.of(pool, requested)
+    folds, pilots = pool.sampling_design(seed).deal(count), every.pilot_rows
     for fold in range(count):
-        inside = np.zeros(len(pool), dtype=bool)
-        inside[order[fold::count]] = True
         held = (pilots % count == fold) & design.pilot.density_ratio
-        training = TrainingSet(known.where(~inside[known.rows]), pilots[~held])
-        yield _Fold(np.flatnonzero(inside), pilots[held], training)
+        training = TrainingSet(every.known.open_to(fold, folds), pilots[~held])
+        yield _Fold(np.flatnonzero(folds == fold), pilots[held], training)
 
 
 def cross_fit(

@@ -1,7 +1,7 @@
 """From the model's forecasts to each eligible row's probability of being labelled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,12 @@ class SolvedPolicy:
     scores: Floats  # of the eligible rows
     probabilities: Floats  # of the eligible rows
     predictions: Floats  # of the first label on every row. An exact draw is spread along them.
-    fold_curves: list[PolicyCurves] = field(default_factory=list)  # if each fold has its own
+    pool_scores: Floats  # of every row
+    of_folds: Sequence["SolvedPolicy"] = ()  # if each fold has its own
+
+    def would_give(self, groups: Ints, rows: Ints) -> Floats:
+        """The probabilities of any `rows` of the pool, even those that it was not solved over."""
+        return self.curves.probabilities(self.pool_scores[rows], groups[rows])
 
 
 def joined(of_folds: Sequence[SolvedPolicy], eligible: Ints) -> SolvedPolicy:
@@ -38,8 +43,9 @@ def joined(of_folds: Sequence[SolvedPolicy], eligible: Ints) -> SolvedPolicy:
     for fold, own in enumerate(of_folds):
         scores[fold::count], probabilities[fold::count] = own.scores, own.probabilities
         predictions[eligible[fold::count]] = own.predictions[eligible[fold::count]]
-    curves = [own.curves for own in of_folds]
-    return SolvedPolicy(first.curves, scores, probabilities, predictions, curves)
+    return SolvedPolicy(
+        first.curves, scores, probabilities, predictions, first.pool_scores, of_folds
+    )
 
 
 def optimize_policy(
@@ -78,7 +84,7 @@ def optimize_policy(
     first = errors[0].predictions
     if first.ndim == 2:
         first = class_order(first)
-    return SolvedPolicy(curves, candidates.scores, probabilities, first)
+    return SolvedPolicy(curves, candidates.scores, probabilities, first, scores)
 
 
 def _variance_weights(

@@ -1,11 +1,13 @@
 """The labels that a model may learn from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from opal_lib.core.arrays import Bools, Floats, Ints
 from opal_lib.pool.pool import Pool
+from opal_lib.sampling.withholding import Withheld
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Requested:
     labels: Floats
     rounds: Ints  # the number of the round that drew each
     label: int = 0  # which of the design's labels these are
+    withheld: Sequence[Withheld] = ()
 
     @classmethod
     def none(cls, label: int = 0) -> "Requested":
@@ -29,7 +32,13 @@ class Requested:
             self.labels[keep],
             self.rounds[keep],
             self.label,
+            self.withheld,
         )
+
+    def open_to(self, fold: int, folds: Ints) -> "Requested":
+        """The rows that the model of `fold` may learn from. `folds` has every row's fold."""
+        withheld = [one.row for one in self.withheld if one.fold == fold]
+        return self.where((folds[self.rows] != fold) & ~np.isin(self.rows, withheld))
 
     @property
     def labelled(self) -> "Requested":

@@ -74,6 +74,12 @@ class SamplingDesign(ABC):
         """The pool's rows, shuffled within each segment. Folds are dealt along it too."""
         return random_order(self.segments, self.seed)
 
+    def deal(self, count: int) -> Ints:
+        """Each row's fold, when there are `count` folds."""
+        folds = np.empty(len(self.order), np.min_scalar_type(count))
+        folds[self.order] = np.arange(len(folds)) % count
+        return folds
+
     def considered(self, stretch: Stretch) -> Ints:
         """The rows that had a chance in a round."""
         return self.order[stretch.start : stretch.stop]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from opal_lib.core.arrays import Bools, Floats, Ints
-from opal_lib.sampling.base import SamplingDesign, Scope, Stretch
+from opal_lib.core.seeds import Stream, uniforms
+from opal_lib.sampling.base import Draw, SamplingDesign, Scope, Stretch
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,15 @@ class Cumulative(SamplingDesign):
 
     def chances(self, probabilities: Floats) -> Floats:
         return _chances(probabilities, self._old, self._requested)
+
+    def thresholds(self, drawn: Draw, number: int) -> Floats:
+        """The least cumulative probability at which each drawn row would have been drawn.
+
+        Given that round `number` drew it, that is uniform over what the round added.
+        """
+        added = (drawn.probabilities - self._old)[drawn.selected]
+        randoms = uniforms(len(added), self.seed, Stream.THRESHOLDS, number)
+        return self._credited[drawn.selected] + randoms * added
 
     def scope(self, closed: Sequence[Stretch], lost: Sequence[Stretch], requested: Ints) -> Scope:
         """The rows that had a chance in a round that gave labels. `past` is the closed rounds'."""
