@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Lines, Settings, header, records, row, study_of
+from benchmarks.common import Lines, Settings, ess_pair, header, records, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from opal_lib.simulation.summary import figures
 
@@ -52,12 +52,12 @@ def _generated() -> Iterator[_Case]:
 
 
 def ends(settings: Settings) -> Lines:
-    titles = ("too low", "too high", "misses with no warning", "ESS by width")
+    titles = ("too low", "too high", "misses with no warning", "ESS")
     yield header("pool", "labels", "trials", *titles)
     for title, design, pool in (*(_real(settings) if settings.data_folder else ()), *_generated()):
         study = study_of(design | {"alpha": 0.05}, pool)
         trials, truth = records(study, settings.trials(2000)), study.truths()[0]
         low, high = trials["pool_upper"] < truth.natural, trials["pool_lower"] > truth.natural
         shares = (one.mean() for one in (low, high, (low | high) & (trials["warnings"] == 0)))
-        size = f"{figures(trials, truth)['ess_by_width']:,.0f}"
+        size = ess_pair(figures(trials, truth))
         yield row(title, design["budget"], f"{len(trials):,}", *(f"{s:.3f}" for s in shares), size)

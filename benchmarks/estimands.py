@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Lines, Settings, header, over_seeds, records, row, study_of
+from benchmarks.common import Lines, Settings, ess_pair, header, over_seeds, records, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from benchmarks.questions import all_covered
 from opal_lib import Campaign, OddsRatio, analyze, choose_probabilities, draw
@@ -124,7 +124,7 @@ def _trials(title: str, study: Study, pool: pd.DataFrame, method: str, count: in
 
 
 def estimands(settings: Settings) -> Lines:
-    columns = ("bias ÷ s.e.", "coverage", "ESS", "uniform")
+    columns = ("bias ÷ s.d.", "coverage", "ESS", "uniform")
     yield header(
         "",
         *(f"good: {c}" if c == columns[0] else c for c in columns),
@@ -136,10 +136,11 @@ def estimands(settings: Settings) -> Lines:
             study, pool = build_study(title, quality)
             truths, count = study.truths(), settings.trials(1000)
             own = _trials(title, study, pool, study.design.policy.kind, count)
-            uniform = _trials(title, study, pool, "uniform", count // 2)
+            # Only its width is compared, which varies little.
+            uniform = _trials(title, study, pool, "uniform", max(count // 10, 4))
             found, rival = (figures(t[t["target"] == 1], truths[0]) for t in (own, uniform))
             coverage = all_covered(own, truths) if len(truths) > 1 else found["coverage"]
             error = found["bias_se"] * np.sqrt(count)
             cells += [f"{found['bias'] / error:+.2f}", f"{coverage:.3f}"]
-            cells += [f"{found['ess']:,.0f}", f"{rival['ess']:,.0f}"]
+            cells += [ess_pair(found), f"{rival['ess_by_width']:,.0f}"]
         yield row(title, *cells)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Lines, Settings, ess, header, over_seeds, row, study_of
+from benchmarks.common import Lines, Settings, both_ess, header, over_seeds, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from opal_lib import Campaign
 from opal_lib.simulation.summary import figures
@@ -42,5 +42,5 @@ def extension(settings: Settings) -> Lines:
         design = design_on("binary", ODDS_RATIO, "good", alpha=0.1, **changes)
         trials = over_seeds(partial(extended_trial, design, pool, failures), settings.trials(1000))
         found = figures(trials, study_of(design, pool).truths()[0])
-        sizes = ess(found, "ess_by_width"), ess(found)
+        sizes = both_ess(found)
         yield row(title, f"{len(trials):,}", *sizes, f"{found['coverage']:.3f}")

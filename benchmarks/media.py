@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Lines, Settings, ess, header, measured, records, row, study_of
+from benchmarks.common import Lines, Settings, both_ess, header, measured, records, row, study_of
 from benchmarks.questions import all_covered
 from opal_lib.campaign.past_draws import requested_rows
 from opal_lib.campaign.row_table import row_table
@@ -59,7 +59,7 @@ def media(settings: Settings) -> Lines:
     for title in _CASES:
         study = _study(settings, title)
         found = measured(study, settings.trials(400))
-        sizes = ess(found, "ess_by_width"), ess(found)
+        sizes = both_ess(found)
         yield row(title, study.design.budget, found["trials"], *sizes, f"{found['coverage']:.3f}")
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.common import Lines, Settings, ess, header, measured, row, study_of
+from benchmarks.common import Lines, Settings, ess_pair, header, measured, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on
 
 _METHODS = ("opal", "active", "uniform")
@@ -68,4 +68,5 @@ def paper(settings: Settings) -> Lines:
             # As in the paper, the policy trusts the prediction.
             study = study_of(design | {"policy": {"mix": 0} if method == "opal" else {}}, pool)
             found.append(measured(study, settings.trials(500), method))
-        yield row(title, f"{budget:,}", *map(ess, found), f"{found[0]['coverage']:.3f}", quoted)
+        coverage = f"{found[0]['coverage']:.3f}"
+        yield row(title, f"{budget:,}", *map(ess_pair, found), coverage, quoted)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from ppi_py import ppboot, ppi_mean_ci
+from scipy.special import ndtri
 
 from benchmarks.common import Lines, Settings, covered, header, over_seeds, row, study_of
 from benchmarks.peers_questions import Question, shared_questions, slope
@@ -143,13 +144,16 @@ def compare(question: Question, settings: Settings) -> Lines:
         found += _glide(question.arrays, lambda seed: {"rows": _resampled(size, seed)}, quick)
     found.insert(0, _trials("OPAL", partial(_campaign, question), slow))
     yield f"\n### {question.title} ({truth.value:.4f})\n"
-    yield _header("ESS")
+    yield _header("ESS by width", "ESS by error")
     for trials in found:
         pool_values = [question.value(_resampled(size, seed)) for seed in trials["seed"]]
         squared = (trials["estimate"] - pool_values) ** 2
         total = truth.variance + squared.mean()
         ess = size * truth.variance / total
-        yield _line(trials, truth.value, f"{ess:,.0f} ± {ess * squared.sem() / total:,.0f}")
+        by_error = f"{ess:,.0f} ± {ess * squared.sem() / total:,.0f}"
+        # These are population intervals, so their width implies V + E.
+        implied = (trials["upper"] - trials["lower"]).mean() / (2 * ndtri(1 - _ALPHA / 2))
+        yield _line(trials, truth.value, f"{size * truth.variance / implied**2:,.0f}", by_error)
 
 
 def compare_with_clusters(settings: Settings) -> Lines:

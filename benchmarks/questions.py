@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Lines, Settings, covered, header, records, row, study_of
+from benchmarks.common import Lines, Settings, covered, ess_pair, header, records, row, study_of
 from benchmarks.question_pools import design_with, question_pool
 from opal_lib.simulation.study import Study, Truth
 from opal_lib.simulation.summary import figures
@@ -56,13 +56,12 @@ QUESTIONS: dict[str, tuple[list[str], Any]] = {
 }
 
 
-def coverage_and_ess(study: Study, count: int, method: str = "opal") -> tuple[float, float]:
+def coverage_and_ess(study: Study, count: int) -> tuple[str, str]:
     """With several estimands: that all are covered at once, and the first one's ESS."""
-    trials, truths = records(study, count, method), study.truths()
+    trials, truths = records(study, count), study.truths()
     found = figures(trials[trials["target"] == 1], truths[0])
-    if len(truths) == 1:
-        return found["coverage"], found["ess"]
-    return all_covered(trials, truths), found["ess"]
+    coverage = found["coverage"] if len(truths) == 1 else all_covered(trials, truths)
+    return f"{coverage:.3f}", ess_pair(found)
 
 
 def all_covered(trials: pd.DataFrame, truths: list[Truth]) -> float:
@@ -76,9 +75,8 @@ def questions(settings: Settings) -> Lines:
     yield header("", "trials", "good: coverage", "ESS", "miscalibrated: coverage", "ESS")
     pool = question_pool(2000, 1)
     for title, (labels, estimand) in QUESTIONS.items():
-        count, cells = settings.trials(500 if "species" in labels else 1000), []
+        count, cells = settings.trials(500 if "species" in labels else 1000), list[str]()
         for quality in ("good", "bad"):
             study = study_of(design_with(labels, estimand, quality, alpha=0.05), pool)
-            coverage, size = coverage_and_ess(study, count)
-            cells += [f"{coverage:.3f}", f"{size:,.0f}"]
+            cells += coverage_and_ess(study, count)
         yield row(title, count, *cells)

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
-from benchmarks.common import Lines, Settings, header, records, row, study_of
+from benchmarks.common import Lines, Settings, both_ess, header, measured, records, row, study_of
 from benchmarks.questions import coverage_and_ess
 from opal_lib.simulation.study import Study
 
@@ -66,10 +65,9 @@ def _study(settings: Settings, title: str, spoiled: bool) -> Study:
 def evaluation(settings: Settings) -> Lines:
     yield header("", "trials", "good: coverage", "ESS", "spoiled: coverage", "ESS")
     for title, (_, column, _) in _CASES.items():
-        count, cells = settings.trials(400 if column == "true_class" else 1000), []
+        count, cells = settings.trials(400 if column == "true_class" else 1000), list[str]()
         for spoiled in (False, True):
-            coverage, size = coverage_and_ess(_study(settings, title, spoiled), count)
-            cells += [f"{coverage:.3f}", f"{size:,.0f}"]
+            cells += coverage_and_ess(_study(settings, title, spoiled), count)
         yield row(title, count, *cells)
 
 
@@ -110,11 +108,8 @@ def judges(settings: Settings) -> Lines:
         "33 judges as predictions, and the query": {"prediction": names, "features": ["query_id"]},
     }
     label = {"column": "human_grade", "type": "continuous"}
-    yield header("inputs", "ESS by width")
+    yield header("inputs", "trials", "ESS by width", "ESS by error")
     for title, inputs in cases.items():
         design = {"budget": 400, "pool": inputs, "label": label, "estimand": {"kind": "mean"}}
-        study = study_of(design, pool)
-        trials, truth = records(study, settings.trials(50)), study.truths()[0]
-        errors = (trials["pool_upper"] - trials["pool_lower"]) / 2 / norm.ppf(0.95)
-        sizes = truth.rows * truth.variance / (truth.variance + errors**2)
-        yield row(title, f"{sizes.mean():,.0f} ± {sizes.sem():,.0f}")
+        found = measured(study_of(design, pool), settings.trials(200))
+        yield row(title, found["trials"], *both_ess(found))

@@ -53,21 +53,21 @@ def _plain_on_stance(study: Study) -> Timed:
 
 
 def speed(settings: Settings) -> Lines:
-    yield header("OPAL", "seconds", "plain program", "seconds", "ratio", "target")
+    yield header("OPAL", "seconds", "plain program", "seconds", "ratio")
     ours, plain, weights = _solvers(20_000)
-    races: list[tuple[str, Timed, str, Timed, int, int]] = [
-        ("solve, 20,000 rows", ours, "20,000 rows", plain, 5, 200),
-        ("solve, a million rows", _solvers(10**6)[0], "2,000 rows", _solvers(2000)[1], 15, 1),
+    races: list[tuple[str, Timed, str, Timed, int]] = [
+        ("solve, 20,000 rows", ours, "20,000 rows", plain, 5),
+        ("solve, a million rows", _solvers(10**6)[0], "2,000 rows", _solvers(2000)[1], 15),
     ]
     if settings.data_folder:
-        study = settings.study("stance")
-        campaign = partial(play, study, Trial("opal", study.design.budget, 1))
-        races.append(
-            ("a whole stance campaign", campaign, "one solve", _plain_on_stance(study), 41, 4)
-        )
+        for rounds in ("cumulative", "stretches"):
+            study = settings.study("stance", {"policy.rounds": rounds})
+            campaign = partial(play, study, Trial("opal", study.design.budget, 1))
+            title = f"a whole stance campaign, {rounds}"
+            races.append((title, campaign, "one solve", _plain_on_stance(study), 21))
     with one_thread():
-        for title, timed, rival_title, rival, turns, target in races:
+        for title, timed, rival_title, rival, turns in races:
             fast, slow, ratio = _race(timed, rival, turns)
-            yield row(title, fast, rival_title, slow, ratio, target)
+            yield row(title, fast, rival_title, slow, ratio)
         excess = (weights / ours()).sum() / (weights / plain()).sum() - 1
     yield f"\nAt 20,000 rows the objective differs from the plain program's by {excess:+.4%}."

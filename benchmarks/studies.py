@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks.common import Lines, Settings, bias, ess, header, measured, row
+from benchmarks.common import Lines, Settings, bias, both_ess, ess_pair, header, measured, row
 
 _SMILES = {"pool.smiles": "smiles", "pool.features": []}
 # (title, study, changes to its design, trials)
@@ -14,7 +14,7 @@ def _table(settings: Settings, cases: list[_Case]) -> Lines:
     for title, name, changes, count in cases:
         study = settings.study(name, changes)
         found = measured(study, settings.trials(count))
-        sizes, coverage = (ess(found, "ess_by_width"), ess(found)), f"{found['coverage']:.3f}"
+        sizes, coverage = both_ess(found), f"{found['coverage']:.3f}"
         yield row(title, study.design.budget, f"{found['trials']:,}", *sizes, coverage, bias(found))
 
 
@@ -45,7 +45,7 @@ def comparators(settings: Settings) -> Lines:
     for name in ("alphafold", "stance", "brca"):
         study = settings.study(name)
         found = (measured(study, settings.trials(500), method) for method in methods)
-        yield row(name, *(ess(one, "ess_by_width") for one in found))
+        yield row(name, *map(ess_pair, found))
 
 
 def rounds(settings: Settings) -> Lines:
@@ -54,4 +54,4 @@ def rounds(settings: Settings) -> Lines:
     for name in ("alphafold", "stance", "brca", "tox21_mmp", "adme_hlm"):
         each = (settings.study(name, {"policy.rounds": r}) for r in ("stretches", "cumulative"))
         found = [measured(study, settings.trials(200)) for study in each]
-        yield row(name, found[0]["trials"], *(ess(one, "ess_by_width") for one in found))
+        yield row(name, found[0]["trials"], *map(ess_pair, found))
