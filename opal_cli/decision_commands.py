@@ -1,5 +1,7 @@
 """Commands that put a user's decision into the ledger."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,6 +14,24 @@ if TYPE_CHECKING:
     from opal_lib.campaign.stored import StoredCampaign
 
 _NO_REASON = "by command, with no reason given"
+
+Author = Annotated[
+    str | None,
+    typer.Option(
+        "--author",
+        metavar="NAME",
+        help="Who decides, for the ledger. The default is OPAL_AUTHOR, or your login name.",
+    ),
+]
+
+
+@contextmanager
+def _deciding(file: str, store: str | None, author: str | None) -> Iterator["StoredCampaign"]:
+    """The campaign, with any edits to its file recorded under the same author."""
+    from opal_lib.events.authors import attributed
+
+    with attributed(author):
+        yield existing_campaign(file, store, adopt=True)
 
 
 def _after(campaign: "StoredCampaign", done: str) -> None:
@@ -36,12 +56,13 @@ def resolve(
     reason: Reason,
     store: StoreOption = None,
     label: Annotated[str | None, typer.Option(help="Its column, if there are several.")] = None,
+    author: Author = None,
 ) -> None:
     """Settle one row's result: end a conflict, or correct a label."""
     from opal_lib.campaign import decisions
 
-    campaign = existing_campaign(file, store, adopt=True)
-    event = decisions.resolve(campaign.log, row_id, value, reason, label)
+    with _deciding(file, store, author) as campaign:
+        event = decisions.resolve(campaign.log, row_id, value, reason, label)
     assert event is not None
     settings = campaign.state.design.labels[event.label_number]
     now = "failed" if event.label is None else f"{event.label:.12g}"
@@ -58,12 +79,14 @@ def confirm(
         typer.Argument(metavar="[INBOX_FILE]", help="The default is all that is suspect."),
     ] = None,
     store: StoreOption = None,
+    author: Author = None,
 ) -> None:
     """Vouch for a suspect delivery. If two disagree, this says that both are right."""
     from opal_lib.campaign import intake
 
-    campaign = existing_campaign(file, store, adopt=True)
-    if (event := intake.confirm(campaign.log, inbox_file, reason)) is None:
+    with _deciding(file, store, author) as campaign:
+        event = intake.confirm(campaign.log, inbox_file, reason)
+    if event is None:
         return _after(campaign, f"{inbox_file} is confirmed already.")
     names = listed(name.removeprefix("inbox/") for name in event.inbox_files)
     return _after(campaign, f"The results {f'of {names}' if names else 'in doubt'} are confirmed.")
@@ -76,12 +99,13 @@ def withdraw(
     ],
     reason: Reason,
     store: StoreOption = None,
+    author: Author = None,
 ) -> None:
     """Take one delivery's labels out of use. A corrected file then applies."""
     from opal_lib.campaign import intake
 
-    campaign = existing_campaign(file, store, adopt=True)
-    event, state = intake.withdraw(campaign.log, inbox_file, reason), campaign.state
+    with _deciding(file, store, author) as campaign:
+        event, state = intake.withdraw(campaign.log, inbox_file, reason), campaign.state
     answered = sum(map(state.answered, event.ids))
     name = event.file.removeprefix("inbox/")
     done = f"The results of {name} are withdrawn."
@@ -95,22 +119,26 @@ def withdraw(
     )
 
 
-def close(file: Source, reason: Reason = _NO_REASON, store: StoreOption = None) -> None:
+def close(
+    file: Source, reason: Reason = _NO_REASON, store: StoreOption = None, author: Author = None
+) -> None:
     """Close the oldest open round without its missing labels."""
     from opal_lib.campaign import decisions, intake
 
-    campaign = existing_campaign(file, store, adopt=True)
-    intake.read_inbox(campaign.log)
-    decisions.close_round(campaign.log, reason)
+    with _deciding(file, store, author) as campaign:
+        intake.read_inbox(campaign.log)
+        decisions.close_round(campaign.log, reason)
     _after(campaign, "The round is closed. Labels that come late will still count.")
 
 
-def stop(file: Source, reason: Reason = _NO_REASON, store: StoreOption = None) -> None:
+def stop(
+    file: Source, reason: Reason = _NO_REASON, store: StoreOption = None, author: Author = None
+) -> None:
     """Draw no more rounds."""
     from opal_lib.campaign import decisions
 
-    campaign = existing_campaign(file, store, adopt=True)
-    decisions.stop(campaign.log, reason)
+    with _deciding(file, store, author) as campaign:
+        decisions.stop(campaign.log, reason)
     waiting = " The open round is still awaited; `opal close` gives up on it."
     _after(campaign, "No more rounds will be drawn." + waiting * bool(campaign.state.open_rounds))
 
@@ -120,21 +148,25 @@ def budget(
     labels: Annotated[int, typer.Argument(metavar="LABELS", help="The new total.")],
     reason: Reason = _NO_REASON,
     store: StoreOption = None,
+    author: Author = None,
 ) -> None:
     """Change the budget. A campaign that is complete or stopped goes on."""
     from opal_lib.campaign import decisions
 
-    campaign = existing_campaign(file, store, adopt=True)
-    for warning in decisions.set_budget(campaign.log, labels, reason):
+    with _deciding(file, store, author) as campaign:
+        warnings = decisions.set_budget(campaign.log, labels, reason)
+    for warning in warnings:
         warn(warning)
     _after(campaign, f"The budget is now {labels:,}.")
 
 
-def complete_pool(file: Source, store: StoreOption = None) -> None:
+def complete_pool(
+    file: Source, store: StoreOption = None, reason: Reason = _NO_REASON, author: Author = None
+) -> None:
     """Declare that a growing pool will get no more rows."""
     from opal_lib.campaign import decisions, pool_growth
 
-    campaign = existing_campaign(file, store, adopt=True)
-    pool_growth.add_rows(campaign)
-    decisions.complete_pool(campaign.log)
+    with _deciding(file, store, author) as campaign:
+        pool_growth.add_rows(campaign)
+        decisions.complete_pool(campaign.log, reason)
     _after(campaign, f"The pool is complete, with {campaign.state.pool_size:,} rows.")

@@ -11,10 +11,11 @@ from typing import Any, Literal
 from prefect import get_client, get_run_logger
 from prefect.client.schemas import FlowRun
 from prefect.input import RunInput
-from pydantic import Field, create_model
+from pydantic import ConfigDict, Field, create_model
 
 from opal_lib.campaign import decisions, intake, schedule
 from opal_lib.core.errors import OpalError, StoreError
+from opal_lib.events.authors import LONGEST_NAME, attributed
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.lab.receipts import INBOX
@@ -30,6 +31,20 @@ _ADVICE = (
     "Withdraw a file if it is wrong. Put the corrected file in the inbox first, so that the next "
     "round can learn from it."
 )
+
+
+class _Answer(RunInput):
+    """Prefect's server refuses a decision with no reason or author, so the form stays open."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "if": {"required": ["decision"], "properties": {"decision": {"not": {"const": _WAIT}}}},
+            "then": {
+                "required": ["reason", "author"],
+                "properties": {"reason": {"minLength": 1}, "author": {"minLength": 1}},
+            },
+        }
+    )
 
 
 def _question(state: State) -> str:
@@ -72,8 +87,17 @@ def form(state: State) -> type[RunInput] | None:
     answer = create_model(
         "Answer",
         decision=(options[(_WAIT, *_choices(state))], _WAIT),
-        reason=(str, Field("", description="Why. It goes into the ledger.")),
-        __base__=RunInput,
+        reason=(str, Field("", description="Why. A decision needs it, for the ledger.")),
+        # Prefect's login is shared, and the worker's own name would be the wrong one.
+        author=(
+            str,
+            Field(
+                "",
+                description="Your name or role. A decision needs it too.",
+                max_length=LONGEST_NAME,
+            ),
+        ),
+        __base__=_Answer,
     )
     reasons = (f"- {plain_markdown(one.reason)}" for one in state.suspicions)
     text = "\n".join(["**Results are suspect, so no more is drawn.**", "", *reasons, "", _ADVICE])
@@ -100,10 +124,11 @@ def _record_answer(log: EventLog, question: str, answer: dict[str, str]) -> str:
         return "Nothing was decided."
     verb, file = _choices(log.state)[decision]
     try:
-        if verb == "withdraw":
-            intake.withdraw(log, str(file).removeprefix(INBOX), reason)
-        else:
-            decisions.confirm(log, file, reason)
+        with attributed(answer.get("author") or ""):
+            if verb == "withdraw":
+                intake.withdraw(log, str(file).removeprefix(INBOX), reason)
+            else:
+                decisions.confirm(log, file, reason)
     except StoreError:
         raise
     except OpalError as error:  # the run pauses again, with the same form

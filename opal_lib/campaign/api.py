@@ -20,6 +20,7 @@ from opal_lib.campaign.steps import Steps
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.config.loading import CampaignFile, parse_design
 from opal_lib.core.errors import OpalError
+from opal_lib.events.authors import attributed, checked_name
 from opal_lib.inference.results import Interval, JointResult
 from opal_lib.lab.panel import misspelt_columns
 from opal_lib.lab.request_lines import RequestLine
@@ -47,8 +48,9 @@ class Campaign:
         4.5
     """
 
-    def __init__(self, stored: StoredCampaign) -> None:
+    def __init__(self, stored: StoredCampaign, author: str | None = None) -> None:
         self._stored, self._log, self._steps = stored, stored.log, Steps(stored)
+        self._author = None if author is None else checked_name(author)
 
     @classmethod
     def start(
@@ -58,6 +60,8 @@ class Campaign:
         *,
         pilot: pd.DataFrame | None = None,
         store: str | Path | None = None,
+        author: str | None = None,
+        reason: str | None = None,
     ) -> "Campaign":
         """Start a campaign, or continue it if the store holds it already.
 
@@ -67,6 +71,9 @@ class Campaign:
             pilot: Labelled rows from outside the pool. The default is to read `pilot.path`, if set.
             store: A folder or an `s3://bucket/prefix`. With none, here or in `design`, the
                 campaign lives in memory.
+            author: Who starts it and makes this object's decisions. It goes into the ledger. The
+                default is `OPAL_AUTHOR`, or else the login name.
+            reason: Why it is started, or why its settings have changed. It goes into the ledger.
 
         Returns:
             The campaign. Nothing is drawn until `next_round`.
@@ -80,19 +87,30 @@ class Campaign:
         """
         parsed = parse_design(design)
         stored = StoredCampaign(open_store(store or parsed.store), None, parsed.import_paths())
-        if not stored.log.started:
-            start(stored, parsed, prepare(parsed, None, pool, pilot))
-            _warn(stored.state.notes)
-        decisions.adopt_settings(stored.log, parsed)
-        return cls(stored)
+        with attributed(author, reason):
+            if not stored.log.started:
+                start(stored, parsed, prepare(parsed, None, pool, pilot))
+                _warn(stored.state.notes)
+            decisions.adopt_settings(stored.log, parsed)
+        return cls(stored, author)
 
     @classmethod
-    def from_file(cls, path: str | Path, *, store: str | Path | None = None) -> "Campaign":
+    def from_file(
+        cls,
+        path: str | Path,
+        *,
+        store: str | Path | None = None,
+        author: str | None = None,
+        reason: str | None = None,
+    ) -> "Campaign":
         """Start or continue the campaign that a campaign file describes.
 
         Args:
             path: The campaign file.
             store: A folder or an `s3://bucket/prefix`. The default is what `opal run` would use.
+            author: Who starts it and makes this object's decisions. It goes into the ledger. The
+                default is `OPAL_AUTHOR`, or else the login name.
+            reason: Why it is started, or why its settings have changed. It goes into the ledger.
 
         Returns:
             The campaign.
@@ -108,18 +126,23 @@ class Campaign:
             >>> Campaign.from_file(folder / "trial.toml", store=folder / "store").status()["name"]
             'trial'
         """
-        stored, notes = open_or_start(CampaignFile.read(path), store)
+        with attributed(author, reason):
+            stored, notes = open_or_start(CampaignFile.read(path), store)
         _warn(notes)
-        return cls(stored)
+        return cls(stored, author)
 
     @classmethod
-    def open(cls, store: str | Path, *, trust: Collection[str] = ()) -> "Campaign":
+    def open(
+        cls, store: str | Path, *, trust: Collection[str] = (), author: str | None = None
+    ) -> "Campaign":
         """Continue a campaign from its store alone.
 
         Args:
             store: The folder or `s3://bucket/prefix` that holds it.
             trust: The import paths of your own code that the campaign may run, such as
                 "mine:factory". A store alone cannot make OPAL run code.
+            author: Who makes this object's decisions. It goes into the ledger. The default is
+                `OPAL_AUTHOR`, or else the login name.
 
         Returns:
             The campaign.
@@ -134,7 +157,7 @@ class Campaign:
         """
         stored = StoredCampaign(open_store(store), None, trust)
         stored.log.require_started()
-        return cls(stored)
+        return cls(stored, author)
 
     def next_round(self) -> pd.DataFrame | None:
         """Read the inbox, draw a new round if one is due, and list the rows that await a label.
@@ -184,13 +207,15 @@ class Campaign:
         names = [label.column for label in self._log.state.design.labels]
         if isinstance(labels, pd.DataFrame):
             frame = labels
-            receipts = intake.give_labels(self._log, lambda panel: panel.check_frame(frame))
+            with attributed(self._author):
+                receipts = intake.give_labels(self._log, lambda panel: panel.check_frame(frame))
             _warn(misspelt_columns(frame, names, receipts))
         elif isinstance(labels, Mapping | pd.Series) and len(names) == 1:
             ids, cells = list(labels.keys()), [value for _, value in labels.items()]
-            receipts = intake.give_labels(
-                self._log, lambda p: [p.checkers[0].check_cells(ids, cells)]
-            )
+            with attributed(self._author):
+                receipts = intake.give_labels(
+                    self._log, lambda p: [p.checkers[0].check_cells(ids, cells)]
+                )
         elif len(names) == 1:
             raise OpalError("Give labels as a dict or Series by id, or as the request filled in.")
         else:
@@ -218,11 +243,16 @@ class Campaign:
             >>> campaign.status()["pool_rows"]
             6
         """
-        if event := pool_growth.add_rows(self._stored, rows):
+        with attributed(self._author):
+            event = pool_growth.add_rows(self._stored, rows)
+        if event:
             _warn(event.notes)
 
-    def complete_pool(self) -> None:
+    def complete_pool(self, reason: str | None = None) -> None:
         """Declare that no more rows will come, which frees the budget that was kept for them.
+
+        Args:
+            reason: Why. It goes into the ledger.
 
         Examples:
             >>> design = {"budget": 4, "batch_size": 4, "label": {"type": "continuous"}}
@@ -234,7 +264,8 @@ class Campaign:
             4
         """
         pool_growth.add_rows(self._stored)
-        decisions.complete_pool(self._log)
+        with attributed(self._author):
+            decisions.complete_pool(self._log, reason)
 
     def resolve(
         self, row_id: object, value: object, reason: str, *, label: str | None = None
@@ -257,7 +288,8 @@ class Campaign:
             >>> campaign.interval().estimate
             2.5
         """
-        decisions.resolve(self._log, row_id, value, reason, label)
+        with attributed(self._author):
+            decisions.resolve(self._log, row_id, value, reason, label)
 
     def withdraw(self, file: str | Path, reason: str) -> None:
         """Take the labels of one inbox file out of use.
@@ -282,7 +314,8 @@ class Campaign:
             >>> campaign.interval().estimate
             2.0
         """
-        intake.withdraw(self._log, str(file), reason)
+        with attributed(self._author):
+            intake.withdraw(self._log, str(file), reason)
 
     def confirm(self, file: str | Path | None, reason: str) -> None:
         """Vouch for suspect results. If two deliveries disagree, this says that both are right.
@@ -305,7 +338,8 @@ class Campaign:
             >>> campaign.status()["suspect"]
             []
         """
-        intake.confirm(self._log, None if file is None else str(file), reason)
+        with attributed(self._author):
+            intake.confirm(self._log, None if file is None else str(file), reason)
 
     def close_round(self, reason: str) -> None:
         """Close the oldest open round without its missing labels. They count if they come later.
@@ -323,7 +357,8 @@ class Campaign:
             4
         """
         intake.read_inbox(self._log)
-        decisions.close_round(self._log, reason)
+        with attributed(self._author):
+            decisions.close_round(self._log, reason)
 
     def stop(self, reason: str) -> None:
         """Draw no more rounds. An open round is still awaited.
@@ -340,7 +375,8 @@ class Campaign:
             >>> campaign.status()["stopped"]
             'the project was dropped'
         """
-        decisions.stop(self._log, reason)
+        with attributed(self._author):
+            decisions.stop(self._log, reason)
 
     def set_budget(self, budget: int, reason: str) -> None:
         """Change the budget. A campaign that is complete or stopped goes on, with all its labels.
@@ -357,7 +393,8 @@ class Campaign:
             >>> campaign.status()["budget"]
             4
         """
-        _warn(decisions.set_budget(self._log, int(budget), reason))
+        with attributed(self._author):
+            _warn(decisions.set_budget(self._log, int(budget), reason))
 
     def result(self) -> JointResult:
         """Estimate every estimand from the closed rounds.

@@ -6,6 +6,7 @@ from opal_lib.campaign import schedule
 from opal_lib.config.changes import adjustments, general
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError, listed
+from opal_lib.events.authors import optional_reason
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import (
@@ -54,9 +55,9 @@ def apply_stopping_rule(log: EventLog) -> Stopped | None:
 
 
 def stated(reason: str) -> str:
-    if not reason.strip():
+    if (text := optional_reason(reason)) is None:
         raise OpalError("Give a reason: it goes into the ledger, for whoever audits the campaign.")
-    return reason.strip()
+    return text
 
 
 def close_round(log: EventLog, reason: str) -> None:
@@ -140,7 +141,7 @@ def _thin_budget_warnings(state: State) -> list[str]:
     ]
 
 
-def complete_pool(log: EventLog) -> None:
+def complete_pool(log: EventLog, reason: str | None = None) -> None:
     def decide() -> PoolCompleted | None:
         if log.state.design.pool.expected_rows is None:
             raise OpalError("This pool was whole from the start: it has no pool.expected_rows.")
@@ -148,7 +149,7 @@ def complete_pool(log: EventLog) -> None:
             raise OpalError("The pool has no rows yet, so it cannot be complete.")
         if lack := log.state.pool_lacks:
             raise OpalError(f"The pool cannot be complete as it is: {lack}")
-        return None if log.state.declared_complete else PoolCompleted()
+        return None if log.state.declared_complete else PoolCompleted(optional_reason(reason))
 
     log.commit(decide)
 

@@ -5,6 +5,7 @@ from typing import TypeVar, cast
 
 from opal_lib.core.errors import OpalError
 from opal_lib.events import stored_form
+from opal_lib.events.authors import with_author
 from opal_lib.events.formats import FORMAT
 from opal_lib.events.state import State
 from opal_lib.events.types import Event
@@ -63,7 +64,7 @@ class EventLog:
         caller must compute its event again.
         """
         if after == len(self._ledger.records) and self._ledger.append(
-            stored_form.type_name(event), stored_form.encode(event)
+            stored_form.type_name(event), stored_form.encode(with_author(event))
         ):
             self._apply_new_records()
             return cast(AnEvent, self.events[-1])

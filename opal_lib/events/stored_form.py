@@ -38,7 +38,8 @@ _TYPES: dict[str, type[Event]] = {
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 _UNUSED_IN_READINGS = ("held_rows", "last_line")  # some events of format 1 have them
-_ONLY_IF_USED = ("controls", "lines", "assays", "withheld")
+_ONLY_IF_USED = ("controls", "lines", "assays", "withheld", "author")
+_REASON_IS_OPTIONAL = (types.Started, types.PoolCompleted, types.SettingsChanged)
 _LEDGER_FIELDS = ("format", "sequence", "time", "hash")
 
 
@@ -54,6 +55,8 @@ def encode(event: Event) -> Json:
         data[name] = None if data[name] is None else _ENCODERS[name](data[name])
     if isinstance(event, types.Started) and event.sampled_from is None:
         del data["sampled_from"], data["source_version"]
+    if isinstance(event, _REASON_IS_OPTIONAL) and event.reason is None:
+        del data["reason"]
     if isinstance(event, types.RoundDrawn):
         data["start"], data["stop"] = data.pop("stretch")
     return data

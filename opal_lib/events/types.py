@@ -18,12 +18,13 @@ REMOVED = "removed"  # the version of a file that was taken out of the inbox
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """The ledger fills in these fields when it records the event."""
+    """These fields are filled in when the event is recorded."""
 
     format: int = 0
     sequence: int = 0
     time: str = ""
     hash: str = ""
+    author: str | None = None  # who a person said they were; see `opal_lib.events.authors`
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,12 @@ class Started(RowsAdded):
     sampled_from: int | None = None  # the whole pool's rows, if `pool.max_rows` kept fewer
     source_version: str | None = None  # while it stands, a sampled pool is not hashed again
     controls: list[Control] = field(default_factory=list)
+    reason: str | None = None
 
 
 @dataclass(frozen=True)
 class PoolCompleted(Event):
-    pass
+    reason: str | None = None
 
 
 @dataclass(frozen=True)
@@ -247,6 +249,7 @@ class Extended(BudgetChanged):
 @dataclass(frozen=True)
 class SettingsChanged(Event):
     changes: dict[str, Any]  # by dotted key
+    reason: str | None = None
 
 
 @dataclass(frozen=True)

@@ -13,23 +13,11 @@ from matplotlib.figure import Figure
 from opal_lib.campaign.assay_text import assay_sentences
 from opal_lib.campaign.status import MOST_IN_DETAIL, headline, status
 from opal_lib.core.arrays import Ints
-from opal_lib.events import stored_form
 from opal_lib.events.arrays import load_draw
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import Round, State
-from opal_lib.events.types import (
-    BudgetChanged,
-    Confirmed,
-    Event,
-    PoolCompleted,
-    Resolved,
-    RoundClosed,
-    SettingsChanged,
-    Stopped,
-    Withdrawn,
-    lambda_names,
-)
-from opal_lib.report import figures
+from opal_lib.events.types import lambda_names
+from opal_lib.report import figures, trail
 from opal_lib.report.assay import assay_sections
 from opal_lib.report.assay_figures import MOST_PLATES
 from opal_lib.report.methods import methods_paragraph
@@ -37,15 +25,6 @@ from opal_lib.sampling.base import random_order
 from opal_lib.store.base import Store
 
 _MOST_LISTED = 200
-_DECISIONS = (
-    Resolved,
-    BudgetChanged,
-    Stopped,
-    SettingsChanged,
-    PoolCompleted,
-    Withdrawn,
-    Confirmed,
-)
 
 
 def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
@@ -60,7 +39,7 @@ def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
     environment = Environment(
         loader=PackageLoader("opal_lib.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters |= {"count": "{:,.0f}".format, "when": _when, "image": _image}
+    environment.filters |= {"count": "{:,.0f}".format, "when": trail.when, "image": _image}
     page = environment.get_template("page.html.jinja").render(
         state=state,
         status=status(store, state),
@@ -75,7 +54,7 @@ def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
         assay_sentences=list(assay_sentences(state)),
         assays=list(assay_sections(store, state)),
         most_plates=MOST_PLATES,
-        decisions=[_decision(event) for event in events if _is_decision(event)],
+        decisions=trail.decisions(events, state),
         methods=methods_paragraph(state),
         head=events[-1],
         most=_MOST_LISTED,
@@ -83,27 +62,8 @@ def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
     return page.encode(errors="replace")
 
 
-def _when(time: str) -> str:
-    return f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M} UTC"
-
-
 def _image(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(figures.png(figure)).decode()
-
-
-def _is_decision(event: Event) -> bool:
-    by_command = isinstance(event, RoundClosed) and event.cause == "command"
-    return by_command or isinstance(event, _DECISIONS)
-
-
-def _decision(event: Event) -> dict[str, Any]:
-    data = stored_form.encode(event)
-    if isinstance(event, Withdrawn):
-        data = {"file": event.file, "reason": event.reason, "rows": len(event.ids)}
-    if isinstance(event, Confirmed):
-        data = {"files": ", ".join(event.inbox_files) or None, "reason": event.reason}
-    details = sorted(item for item in data.items() if item[1] is not None)
-    return {"time": event.time, "kind": stored_form.type_name(event), "details": details}
 
 
 def _history(state: State, estimand: int) -> str:
@@ -152,7 +112,9 @@ def _round(store: Store, state: State, round_: Round, order: Ints) -> dict[str, 
         "interval": result.intervals[0] if result else None,
         "lambdas": dict(zip(lambda_names(drawn), drawn.lambdas, strict=True)),
         "policy": drawn.policy,
-        "image": _image(figures.policy_figure(drawn, load_draw(store, drawn.arrays), order)),
+        "image": _image(
+            figures.policy_figure(drawn, load_draw(store, drawn.arrays), order)
+        ),
     }
 
 

@@ -37,9 +37,9 @@ def form_of(prefect, run):
     return keys and [prefect.get(f"/flow_runs/{run['id']}/input/{keys[part]}") for part in parts]
 
 
-def answer(prefect, run, **fields):
+def answer(prefect, run, status="ACCEPT", **fields):
     response = prefect.post(f"/flow_runs/{run['id']}/resume", {"run_input": fields})
-    assert response["status"] == "ACCEPT"
+    assert response["status"] == status
 
 
 def test_a_suspended_run_shows_the_form_and_takes_the_answer(prefect, client, mlflow):
@@ -70,16 +70,20 @@ def test_a_suspended_run_shows_the_form_and_takes_the_answer(prefect, client, ml
     assert tags()["opal.suspect"] == "true"
     assert "Suspect results" in tags()["mlflow.note.content"]
 
-    # Intake resumes the run with no answer, and a person may forget the reason.
+    # Intake resumes the run with no answer, and a person may forget the reason or their name.
     send("rest.csv", ids[25:])
     assert intake_flow([store]) == {store: "resumed"}
     work()
-    answer(prefect, run, decision="withdraw *part*.csv")
+    answer(prefect, run, "REJECT", decision="withdraw *part*.csv", author="the assay lead")
+    answer(prefect, run, "REJECT", decision="withdraw *part*.csv", reason="wrong", author="")
+    answer(prefect, run, decision="withdraw *part*.csv", reason="wrong", author=" ")
     work()
     state = stored_at(store).state
     assert (len(state.rounds), len(state.suspicions)) == (2, 1)
 
-    answer(prefect, run, decision="withdraw *part*.csv", reason="it was in another unit")
+    answer(
+        prefect, run, decision="withdraw *part*.csv", reason="another unit", author="the assay lead"
+    )
     work()
     log = stored_at(store).log
     assert (len(log.state.rounds), log.state.suspicions, form_of(prefect, run)) == (3, [], None)
@@ -98,7 +102,9 @@ def test_a_paused_run_takes_a_confirmation(prefect, client):
     inputs = f"/flow_runs/{run['id']}/input/filter", {"prefix": "paused", "limit": 9}
     eventually(lambda: len(prefect.post(*inputs)) == 2, 60)  # the form is saved after the pause
     assert "disagree" in form_of(prefect, run)[1]
-    answer(prefect, run, decision="confirm second.csv", reason="the lab has checked")
+    answer(
+        prefect, run, decision="confirm second.csv", reason="the lab has checked", author="the lead"
+    )
 
     eventually(lambda: prefect.history(run).count("Paused") == 2, 60)
     send("third.csv", stored_at(store).state.rounds[2].ids)
@@ -106,7 +112,9 @@ def test_a_paused_run_takes_a_confirmation(prefect, client):
     flow.join(60)
     assert state_of(prefect, run) == "Completed"
     log = stored_at(store).log
-    assert [e.reason for e in log.events if isinstance(e, Confirmed)] == ["the lab has checked"]
+    assert [(e.author, e.reason) for e in log.events if isinstance(e, Confirmed)] == [
+        ("the lead", "the lab has checked")
+    ]
 
 
 def test_a_run_that_died_before_saving_its_form_is_replaced(prefect, client):

@@ -244,7 +244,7 @@ def test_withdraw_and_the_report_of_it(command):
     command("report", file)
     page = Path("campaign-report.html").read_text()
     assert "Measurements are in µM" in page
-    assert "reason: it was in nM" in page
+    assert 'of bad.csv, for 30 rows.</td><td class="prose">it was in nM<' in page
 
 
 def test_a_sampled_pool_from_init_to_the_audit(command, mlflow, monkeypatch):
