@@ -56,7 +56,7 @@ class CampaignTasks(Steps):
 
     def log(self) -> None:
         records.announce(self.campaign.log)
-        records.record(self.campaign.log)
+        records.record(self.campaign.log, self.campaign.loaded_pool)
 
     def wait_for_labels(self) -> bool:
         if self._wait:

@@ -5,21 +5,31 @@ import math
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from opal_lib.campaign.comparison import Difference
 from opal_lib.core.errors import OpalError
 from opal_lib.events.log import EventLog
-from opal_lib.events.types import Checked, RoundDrawn, RoundEvent
+from opal_lib.events.types import Checked, Event, RoundDrawn, RoundEvent
 from opal_lib.store.bookmarks import RECORDED
-from opal_tasks import mlflow_access, mlflow_fields
+from opal_tasks import mlflow_access, mlflow_fields, mlflow_trail
 from opal_tasks.mlflow_record import HEAD_TAG, THROUGH_TAG
+from opal_tasks.mlflow_trail_audit import compare_trail
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities import Run
 
 _SKIP = "Pass --no-mlflow to audit the store alone."
+
+
+class _Point(NamedTuple):
+    """A metric's value after one event."""
+
+    key: str
+    step: int
+    value: float
+    is_due: bool  # whether the record has come that far
 
 
 def compare_with_mlflow(log: EventLog) -> str:
@@ -49,7 +59,7 @@ def _compare(log: EventLog) -> str:
             f"it is, or rebuild it with `opal record`. {_SKIP}"
         )
     tags = runs[0].data.tags
-    through = int(tags.get(THROUGH_TAG, 0))
+    through, covered = _count(tags, THROUGH_TAG), _count(tags, mlflow_trail.TRAIL_TAG)
     if through > len(events):
         raise Difference(
             f"MLflow has seen {through} ledger events, but the store has {len(events)}: "
@@ -60,21 +70,37 @@ def _compare(log: EventLog) -> str:
             f"Ledger event {through} is not the one that MLflow saw: it was rewritten."
         )
     if through:
-        _same("the campaign's parameter", runs[0].data.params, mlflow_fields.campaign_params(state))
+        _compare_params(runs[0].data.params, mlflow_fields.campaign_params(state))
     # An earlier release wrote no such tags, and recorded no checks.
     if through == len(events) and any(isinstance(event, Checked) for event in events):
         _same("the campaign's tag", tags, mlflow_fields.suspect_tags(state))
-    of_rounds = [event for event in events if isinstance(event, RoundEvent)]
-    _compare_metrics(client, runs[0], of_rounds, through)
+    compare_trail(client, runs[0], log, through, covered)
+    points = _points(events, through, covered)
+    _compare_metrics(client, runs[0], points)
     for round_ in (r for r in state.rounds if r.drawn.sequence <= through):
         if round_.number not in runs:
             raise Difference(f"MLflow has no run for round {round_.number}.")
         run = runs[round_.number]
         _compare_round(client, run, round_.drawn)
-        own = [event for event in of_rounds if event.round == round_.number]
-        _compare_metrics(client, run, own, through)
+        _compare_metrics(client, run, [point for point in points if point.step == round_.number])
     behind = f" It is {len(events) - through} events behind." if through < len(events) else ""
-    return f"MLflow: parameters, metrics, policies and hashes agree with the ledger.{behind}"
+    trail = " So do the author, datasets, decisions, deliveries, receipts and labels."
+    if covered < through or not covered:
+        trail = " `opal record` adds the datasets, decisions, receipts and labels that it lacks."
+    return f"MLflow: parameters, metrics, policies and hashes agree with the ledger.{trail}{behind}"
+
+
+def _count(tags: Mapping[str, str], key: str) -> int:
+    if not (text := tags.get(key, "0")).isdecimal():
+        raise Difference(f"In MLflow, the campaign's tag {key} is {text!r}, which is no count.")
+    return int(text)
+
+
+def _compare_params(found: Mapping[str, str], stored: Mapping[str, str]) -> None:
+    # An earlier release logged an address as it was written.
+    others = {key: value for key, value in stored.items() if found.get(key) != value}
+    safe = {key: mlflow_fields.without_credentials(value) for key, value in others.items()}
+    _same("the campaign's parameter", found, safe)
 
 
 def _same(what: str, found: Mapping[str, object], expected: Mapping[str, object]) -> None:
@@ -94,14 +120,23 @@ def _compare_round(client: "MlflowClient", run: "Run", drawn: RoundDrawn) -> Non
     _same(f"{name} policy field", json.loads(policy), mlflow_fields.policy_document(drawn))
 
 
-def _compare_metrics(
-    client: "MlflowClient", run: "Run", events: list[RoundEvent], through: int
-) -> None:
-    # key: [(step, value, whether it must be there yet)]
-    expected: dict[str, list[tuple[int, float, bool]]] = {}
-    for event in events:
-        for key, value in mlflow_fields.metrics(event).items():
-            expected.setdefault(key, []).append((event.round, value, event.sequence <= through))
+def _points(events: list[Event], through: int, covered: int) -> list[_Point]:
+    points = [
+        _Point(key, event.round, value, event.sequence <= through)
+        for event in events
+        if isinstance(event, RoundEvent)
+        for key, value in mlflow_fields.metrics(event).items()
+    ]
+    return points + [
+        _Point(mlflow_trail.TOTAL_METRIC, drawn.round, total, drawn.sequence <= covered)
+        for drawn, total in mlflow_trail.totals(events)
+    ]
+
+
+def _compare_metrics(client: "MlflowClient", run: "Run", of_run: list[_Point]) -> None:
+    expected: dict[str, list[_Point]] = {}
+    for point in of_run:
+        expected.setdefault(point.key, []).append(point)
 
     def close(a: float, b: float) -> bool:
         return math.isclose(a, b, rel_tol=1e-12)
@@ -112,11 +147,11 @@ def _compare_metrics(
         latest = [(None, run.data.metrics[key])] if key in run.data.metrics else []
         where = f"In MLflow's run {run.info.run_name}, the metric {key}"
         for step, value in found + latest:
-            due = [v for s, v, _ in points if step in (s, None)]
+            due = [point.value for point in points if step in (point.step, None)]
             if not any(close(value, v) for v in due):
                 at = "" if step is None else f" at step {step}"
                 gives = f"{due[-1]:.10g}" if due else "no value"
                 raise Difference(f"{where}{at} is {value:.10g}; the ledger gives {gives}.")
-        for step, value, recorded in points:
-            if recorded and not any(s == step and close(value, v) for s, v in found):
+        for _, step, value, is_due in points:
+            if is_due and not any(s == step and close(value, v) for s, v in found):
                 raise Difference(f"{where} lacks its value at step {step}, {value:.10g}.")

@@ -55,7 +55,23 @@ def _text(value: Any) -> str:
     return (value if isinstance(value, str) else json.dumps(value))[:5000]
 
 
+def storable(text: str) -> str:
+    """A file's name or a reason may hold characters that a database refuses."""
+    return re.sub("[\x00\ud800-\udfff]", "?", text)
+
+
+def without_credentials(text: str) -> str:
+    """Any address in `text`, less its login and its query, which may hold a token.
+
+    >>> without_credentials("https://me:secret@example.org/pool.csv?token=1")
+    'https://example.org/pool.csv'
+    """
+    text = re.sub(r"(?<=://)[^/\s\"]*@", "", text)
+    return re.sub(r"(https?://[^\s\"?]*)\?[^\s\"]*", r"\1", text)
+
+
 def campaign_params(state: State) -> dict[str, str]:
+    """As the ledger has them. They are logged `without_credentials`."""
     settings = flattened(state.started.design) | {"seed": state.seed}
     settings["sampled_from"] = state.started.sampled_from
     settings |= {f"version.{name}": version for name, version in state.started.versions.items()}
@@ -90,4 +106,7 @@ def policy_document(drawn: RoundDrawn) -> dict[str, Any]:
 
 def suspect_tags(state: State) -> dict[str, str]:
     reasons = " ".join(one.reason for one in state.suspicions)
-    return {"opal.suspect": str(bool(reasons)).lower(), "opal.suspect_reason": _text(reasons)}
+    return {
+        "opal.suspect": str(bool(reasons)).lower(),
+        "opal.suspect_reason": storable(_text(reasons)),
+    }

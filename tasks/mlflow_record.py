@@ -6,19 +6,24 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from opal_lib.campaign.status import headline, sample_sentence, suspect_warnings
+from opal_lib.core.arrays import Ints
 from opal_lib.core.errors import OpalError
 from opal_lib.events import stored_form
 from opal_lib.events.log import EventLog
-from opal_lib.events.types import Analysed, Event, RoundDrawn, RoundEvent, Started
+from opal_lib.events.state import State
+from opal_lib.events.types import Analysed, Event, RoundDrawn, RoundEvent, RowsAdded, Started
+from opal_lib.sampling.base import random_order
 from opal_lib.store import artifacts
 from opal_lib.store.bookmarks import RECORDED
-from opal_lib.tables.writing import csv_bytes, plain_markdown
-from opal_tasks import mlflow_fields
+from opal_lib.store.ledger import event_key
+from opal_lib.tables.writing import csv_bytes
+from opal_tasks import mlflow_datasets, mlflow_fields, mlflow_trail
 from opal_tasks.mlflow_access import artifact_root, connect, describe_failure, find_runs, identity
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
+
+    from opal_lib.pool.pool import Pool
 
 THROUGH_TAG, HEAD_TAG = "opal.recorded_through", "opal.ledger_head"
 _FINGERPRINT_KEY = "artifacts/bookmarks/recorded-where.txt"
@@ -38,18 +43,21 @@ def _fingerprint(log: EventLog) -> bytes:
     return hashlib.sha256(facts.encode()).hexdigest().encode()
 
 
-def try_to_record(log: EventLog) -> str | None:
+def try_to_record(log: EventLog, pool: "Pool | None" = None) -> str | None:
     """Why the record is behind, if it is. A campaign never waits for MLflow."""
     try:
-        record(log)
+        record(log, pool=pool)
     except Exception as error:
         return f"{describe_failure(error)} The campaign goes on, and the record catches up later."
     return None
 
 
-def record(log: EventLog, afresh: bool = False) -> "Record":
-    """With `afresh`, the old runs go to MLflow's bin, and the record is made anew."""
-    record = Record(log, afresh)
+def record(log: EventLog, afresh: bool = False, pool: "Pool | None" = None) -> "Record":
+    """With `afresh`, the old runs go to MLflow's bin, and the record is made anew.
+
+    A `pool` that is loaded already lends its random order to the plots.
+    """
+    record = Record(log, afresh, pool)
     record.catch_up()
     if RECORDED.read(log.store) != len(log.events):
         RECORDED.write(log.store, len(log.events))
@@ -59,10 +67,24 @@ def record(log: EventLog, afresh: bool = False) -> "Record":
 
 
 class Record:
-    def __init__(self, log: EventLog, afresh: bool) -> None:
-        self._log, self._state, self._client = log, log.state, connect()
+    def __init__(self, log: EventLog, afresh: bool, pool: "Pool | None" = None) -> None:
+        self._log, self._pool, self._client = log, pool, connect()
+        self._order: Ints | None = None
         self._experiment = self._experiment_id()
         self._runs = self._existing_runs(afresh)
+
+    @property
+    def _state(self) -> State:
+        return self._log.state
+
+    def _random_order(self) -> Ints:
+        """Made once at most, since shuffling a large pool takes seconds."""
+        state = self._state
+        if self._pool is not None and len(self._pool) == state.pool_size:
+            return self._pool.sampling_design(state.seed).order
+        if self._order is None or len(self._order) != state.pool_size:
+            self._order = random_order([segment.rows for segment in state.segments], state.seed)
+        return self._order
 
     def _experiment_id(self) -> str:
         from mlflow.exceptions import MlflowException
@@ -93,6 +115,8 @@ class Record:
             tags = {"opal.campaign": state.uid, "opal.round": str(number)}
             event = state.rounds[number - 1].drawn if number else state.started
             name = f"round-{number:03d}" if number else state.design.name
+            if state.started.author:
+                tags[mlflow_trail.AUTHOR_TAG] = state.started.author
             if number:
                 tags["mlflow.parentRunId"] = self._run_id(0)
             self._client.create_run(self._experiment, mlflow_fields.milliseconds(event), tags, name)
@@ -100,8 +124,8 @@ class Record:
         return str(self._runs[number].info.run_id)
 
     def catch_up(self) -> None:
-        events, state, parent = self._log.events, self._state, self._run_id(0)
-        tags = self._runs[0].data.tags
+        self._run_id(0)
+        events, tags = self._log.events, self._runs[0].data.tags
         done = int(tags.get(THROUGH_TAG, 0))
         if done > len(events):
             self._log.refresh()  # another runner may be ahead of this one
@@ -110,58 +134,87 @@ class Record:
         drawn = {event.round for event in events[:done] if isinstance(event, RoundDrawn)}
         if not drawn <= self._runs.keys():
             done = 0  # a round's run was deleted; logging a value twice adds nothing
-        if done == len(events):
-            return
-        for event in events[done:]:
-            self._add(event)
-        last = events[-1]
-        progress = {THROUGH_TAG: str(last.sequence), HEAD_TAG: last.hash}
-        progress |= {"opal.store": self._log.store.location, "opal.budget": str(state.budget)}
-        progress |= mlflow_fields.suspect_tags(state)
-        self._batch(parent, tags=progress | {"mlflow.note.content": self._note()})
+        trail_done = min(done, int(tags.get(mlflow_trail.TRAIL_TAG, 0)))
+        while trail_done < len(self._log.events):
+            self._add_trail(trail_done)
+            for event in self._log.events[done:]:
+                self._add(event)
+            self._note_progress()
+            done = trail_done = len(self._log.events)
+            # Another runner may have logged newer tables, which this one has just overwritten.
+            if self._log.store.entry(event_key(done + 1)):
+                self._log = EventLog(self._log.store)  # the caller's state must not move under it
+                self._runs = self._existing_runs()
+
+    def _note_progress(self) -> None:
+        state, parent, last = self._state, self._run_id(0), self._log.events[-1]
+        tags = dict.fromkeys([THROUGH_TAG, mlflow_trail.TRAIL_TAG], str(last.sequence))
+        tags[HEAD_TAG] = last.hash
+        tags["opal.store"] = mlflow_fields.without_credentials(self._log.store.location)
+        tags |= mlflow_fields.suspect_tags(state) | mlflow_trail.tags(self._log.events, state)
+        self._batch(parent, tags=tags)
         if state.complete:
             self._client.set_terminated(parent, end_time=mlflow_fields.milliseconds(last))
         elif state.extensions:
             self._client.update_run(parent, "RUNNING")
 
-    def _note(self) -> str:
-        state = self._state
-        intervals = state.result.intervals if state.result else []
-        lead = "Complete." if state.complete else f"In round {len(state.rounds)}."
-        lead = " ".join(filter(None, [lead, sample_sentence(state)]))
-        sentences = [*suspect_warnings(state)[:3], *(headline(state, i) for i in intervals)]
-        return " ".join([lead, *map(plain_markdown, sentences)])[:4000]
+    def _add_trail(self, done: int) -> None:
+        """Apart from the rest, so that a record from an earlier release gains it too."""
+        store, events, parent = self._log.store, self._log.events, self._run_id(0)
+        for drawn, total in mlflow_trail.totals(events):
+            if drawn.sequence > done:
+                self._log_metrics(drawn, {mlflow_trail.TOTAL_METRIC: total})
+        for event in events[done:]:
+            if isinstance(event, RowsAdded):
+                self._log_datasets(event)
+            if receipts := mlflow_trail.receipts(store, event):
+                self._log_files(parent, receipts)
+        self._log_files(parent, mlflow_trail.tables(events, self._state))
+
+    def _log_datasets(self, event: RowsAdded) -> None:
+        from mlflow.entities import Dataset, DatasetInput, InputTag
+
+        for snapshot in mlflow_datasets.snapshots(event, parent := self._run_id(0)):
+            dataset = Dataset(**mlflow_datasets.dataset_fields(self._log.store, snapshot))
+            context = InputTag("mlflow.data.context", snapshot.context)
+            self._client.log_inputs(parent, [DatasetInput(dataset, [context])])
+
+    def _log_metrics(self, event: RoundEvent, values: dict[str, float]) -> None:
+        time = mlflow_fields.milliseconds(event)
+        points = [(key, value, time, event.round) for key, value in values.items()]
+        self._batch(self._run_id(0), metrics=points)
+        self._batch(self._run_id(event.round), metrics=points)
 
     def _add(self, event: Event) -> None:
         if isinstance(event, Started):
-            self._batch(self._run_id(0), params=mlflow_fields.campaign_params(self._state))
+            params = mlflow_fields.campaign_params(self._state)
+            logged = self._runs[0].data.params  # MLflow refuses to change one
+            new = {key: value for key, value in params.items() if key not in logged}
+            safe = {key: mlflow_fields.without_credentials(value) for key, value in new.items()}
+            self._batch(self._run_id(0), params=safe)
         if isinstance(event, RoundDrawn):
             self._add_draw(event)
         if not isinstance(event, RoundEvent):
             return
-        time = mlflow_fields.milliseconds(event)
         if values := mlflow_fields.metrics(event):
-            points = [(key, value, time, event.round) for key, value in values.items()]
-            self._batch(self._run_id(0), metrics=points)
-            self._batch(self._run_id(event.round), metrics=points)
+            self._log_metrics(event, values)
         if isinstance(event, Analysed):
             run, document = self._run_id(event.round), stored_form.encode(event)
             self._client.log_dict(run, document | {"ledger_hash": event.hash}, "interval.json")
-            self._client.set_terminated(run, end_time=time)
+            self._client.set_terminated(run, end_time=mlflow_fields.milliseconds(event))
 
     def _add_draw(self, event: RoundDrawn) -> None:
         from opal_lib.events.arrays import load_draw
         from opal_lib.report.figures import png, policy_figure
-        from opal_lib.sampling.base import random_order
 
         store, run = self._log.store, self._run_id(event.round)
         tags = mlflow_fields.round_tags(event) | {"mlflow.parentRunId": self._run_id(0)}
         self._batch(run, params=mlflow_fields.round_params(event), tags=tags)
-        order = random_order([segment.rows for segment in self._state.segments], self._state.seed)
+        arrays = load_draw(store, event.arrays)
         drawn = zip(event.ids, event.probabilities, strict=True)
         files = {
             "policy.json": json.dumps(mlflow_fields.policy_document(event), indent=1).encode(),
-            "policy.png": png(policy_figure(event, load_draw(store, event.arrays), order)),
+            "policy.png": png(policy_figure(event, arrays, self._random_order())),
             "draw.csv": csv_bytes(["id", "probability"], drawn),
             "model.json": json.dumps(event.model, indent=1).encode(),
         }
@@ -175,6 +228,7 @@ class Record:
     def _log_files(self, run: str, files: dict[str, bytes]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
+                Path(folder, name).parent.mkdir(exist_ok=True)
                 Path(folder, name).write_bytes(content)
             self._client.log_artifacts(run, folder)
 

@@ -1,14 +1,19 @@
 """The tasks that bring Prefect's events and MLflow's record up to date with the ledger."""
 
+from typing import TYPE_CHECKING
+
 from prefect import get_run_logger
 
 from opal_lib.events.log import EventLog
 from opal_tasks import mlflow_record, prefect_events
 from opal_tasks.steps import as_task
 
+if TYPE_CHECKING:
+    from opal_lib.pool.pool import Pool
 
-def _record(log: EventLog) -> None:
-    if problem := mlflow_record.try_to_record(log):
+
+def _record(log: EventLog, pool: "Pool | None" = None) -> None:
+    if problem := mlflow_record.try_to_record(log, pool):
         get_run_logger().warning("%s", problem)
 
 

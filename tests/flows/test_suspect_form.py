@@ -88,6 +88,7 @@ def test_a_suspended_run_shows_the_form_and_takes_the_answer(prefect, client, ml
     log = stored_at(store).log
     assert (len(log.state.rounds), log.state.suspicions, form_of(prefect, run)) == (3, [], None)
     assert tags()["opal.suspect"] == "false"
+    assert "**the assay lead**. Withdrew the results" in tags()["mlflow.note.content"]
     assert "agree" in compare_with_mlflow(log)
     eventually(lambda: prefect.events(state.uid).count("opal.delivery.suspect") == 1)
 
