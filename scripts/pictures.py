@@ -42,11 +42,12 @@ def demo() -> list[Figure]:
     axes.set_title("The interval after each round", fontsize=10)
     history.legends.clear()
     axes.legend(fontsize=8, frameon=False, loc="upper right", ncols=2)
-    history.set_size_inches(4.6, 3)
+    history.set_size_inches(4.6, 3.3)
 
     drawn = state.rounds[-1].drawn
     order = random_order([segment.rows for segment in state.segments], state.seed)
-    policy = figures.policy_figure(drawn, load_draw(campaign.store, drawn.arrays), order)
+    arrays = load_draw(campaign.store, drawn.arrays)
+    policy = figures.policy_figure(drawn, arrays, order, design.label)
     policy.axes[0].set_title("Each compound's chance of being labelled", fontsize=10)
     return [history, policy]
 

@@ -210,11 +210,11 @@ class Record:
         store, run = self._log.store, self._run_id(event.round)
         tags = mlflow_fields.round_tags(event) | {"mlflow.parentRunId": self._run_id(0)}
         self._batch(run, params=mlflow_fields.round_params(event), tags=tags)
-        arrays = load_draw(store, event.arrays)
+        arrays, label = load_draw(store, event.arrays), self._state.design.label
         drawn = zip(event.ids, event.probabilities, strict=True)
         files = {
             "policy.json": json.dumps(mlflow_fields.policy_document(event), indent=1).encode(),
-            "policy.png": png(policy_figure(event, arrays, self._random_order())),
+            "policy.png": png(policy_figure(event, arrays, self._random_order(), label)),
             "draw.csv": csv_bytes(["id", "probability"], drawn),
             "model.json": json.dumps(event.model, indent=1).encode(),
         }

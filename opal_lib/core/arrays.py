@@ -48,3 +48,12 @@ def group_means(values: Floats, groups: Ints) -> Floats:
 def class_order(probabilities: Floats) -> Floats:
     """One number that sorts by the likeliest class, and within it by how likely that is."""
     return probabilities.argmax(axis=-1) + 0.999 * probabilities.max(axis=-1)
+
+
+def confidence_in(order: Floats) -> Floats:
+    """The likeliest class's probability, back from a `class_order`.
+
+    >>> confidence_in(class_order(np.array([[0.25, 0.75], [1.0, 0.0]]))).round(6).tolist()
+    [0.75, 1.0]
+    """
+    return order % 1 / 0.999

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
-from opal_lib.core.arrays import Floats, Ints
+from opal_lib.config.schema import LabelSettings
+from opal_lib.core.arrays import Floats, Ints, confidence_in
 from opal_lib.events.arrays import DrawArrays
 from opal_lib.events.types import RoundDrawn
 from opal_lib.inference.results import Interval
@@ -28,9 +30,10 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def literal(text: str) -> str:
+def literal(text: str, longest: int = 60) -> str:
     """matplotlib reads $…$ as mathematics, and drops a legend entry that starts with _."""
-    return (text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$").lstrip("_")
+    short = text if len(text) <= longest else text[: longest - 1] + "…"
+    return short.replace("$", r"\$").lstrip("_")
 
 
 def colour(index: int) -> str:
@@ -49,22 +52,55 @@ def styled(axes: Axes, x: str, y: str) -> Axes:
     return axes
 
 
-def policy_figure(drawn: RoundDrawn, arrays: DrawArrays, order: Ints) -> Figure:
-    """Each row's probability against its prediction. `order` is the pool's random order."""
-    name = "cumulative probability π" if drawn.is_cumulative else "probability π"
-    figure, axes = _plot(4.2, 3, "prediction", name)
+def policy_figure(
+    drawn: RoundDrawn, arrays: DrawArrays, order: Ints, label: LabelSettings
+) -> Figure:
+    """Each row's probability against its prediction, by group, with the drawn rows ringed.
+
+    Args:
+        drawn: The round.
+        arrays: Its arrays.
+        order: The pool's random order.
+        label: The campaign's first label, which is the one that is predicted here.
+    """
     x, y, groups = arrays.predictions, arrays.probabilities, arrays.groups
-    shown = np.arange(0, len(x), max(1, len(x) // _MOST_POINTS))  # they are in a random order
-    for code, group in enumerate(drawn.groups):
-        if len(own := shown[groups[shown] == code]):
-            axes.plot(x[own], y[own], ".", markersize=3, color=colour(code), label=literal(group))
+    across = literal(f"predicted {label.column}", 50)
+    if label.categorical:
+        x, across = confidence_in(x), "confidence in the likeliest class"
+    so_far = " so far" if drawn.is_cumulative and drawn.round > 1 else ""
+    figure, axes = _plot(4.6, 3.3, across, f"chance of being drawn{so_far}")
     chosen = np.isin(order[drawn.stretch.start : drawn.stretch.stop], drawn.rows)
-    axes.plot(x[chosen], y[chosen], "ko", markersize=5, fillstyle="none", mew=0.5, label="drawn")
-    axes.axhline(y.mean(), color="grey", linestyle=":", label="uniform")
-    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    # Not every k-th row, which could show one fold's policy alone.
+    shown = np.random.default_rng(0).choice(len(x), min(len(x), _MOST_POINTS), replace=False)
+    shown = np.union1d(shown, np.flatnonzero(chosen))
+    named = drawn.groups[: len(_COLOURS) - 1]  # the last colour is the rings'
+    series = [(group, colour(k), groups[shown] == k) for k, group in enumerate(named)]
+    for group, shade, own in [*series, ("other groups", "silver", groups[shown] >= len(named))]:
+        if len(rows := shown[own]):
+            depth = 1.9 if shade == "silver" else 2  # beneath the named groups
+            axes.plot(x[rows], y[rows], ".", ms=3, color=shade, label=literal(group), zorder=depth)
+    axes.plot(
+        x[chosen], y[chosen], "ko", ms=5, fillstyle="none", mew=0.6, label="drawn in this round"
+    )
+    axes.axhline(y.mean(), color="grey", linestyle=":", label="if drawn at random")
+    axes.set_ylim(0, 1.08 * y.max())
+    if np.ptp(x) < 1e-6 and 0 <= x[0] <= 1:  # no model yet, so there is nothing to zoom in on
+        axes.set_xlim(-0.05, 1.05)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda chance, _: f"{100 * chance:.3g}%"))
     axes.set_title(f"Round {drawn.round}", fontsize=10)
-    axes.legend(fontsize=8, frameon=False)
+    _legend_below(figure)
     return figure
+
+
+def _legend_below(figure: Figure) -> None:
+    """It covers no point there. The figure grows with it, so that the plot keeps its size."""
+    _, names = figure.axes[0].get_legend_handles_labels()
+    columns = 2 if max(map(len, names)) <= 26 else 1
+    figure.set_figheight(figure.get_figheight() + 0.17 * max(0, -(-len(names) // columns) - 2))
+    legend = figure.legend(fontsize=8, frameon=False, loc="outside lower center", ncols=columns)
+    for handle in legend.legend_handles:
+        if isinstance(handle, Line2D) and handle.get_marker() == ".":
+            handle.set_markersize(9)  # large enough to tell its colour
 
 
 def interval_figure(rounds: Sequence[int], intervals: Sequence[Interval]) -> Figure:
@@ -83,8 +119,7 @@ def interval_figure(rounds: Sequence[int], intervals: Sequence[Interval]) -> Fig
         axes.axhline(intervals[-1].null, color="grey", linestyle=":")
     if intervals[-1].log_scale:
         axes.set_yscale("log")
-        wide = max(series("anytime_upper")) > 1e3 * min(series("anytime_lower"))
-        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+        axes.yaxis.set_major_locator(_ratio_ticks(*axes.get_ylim()))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -92,6 +127,15 @@ def interval_figure(rounds: Sequence[int], intervals: Sequence[Interval]) -> Fig
     axes.set_title(literal(intervals[-1].name), fontsize=10)
     figure.legend(fontsize=8, frameon=False, loc="outside right upper")
     return figure
+
+
+def _ratio_ticks(lowest: float, highest: float) -> Locator:
+    """Enough round numbers to read a logarithmic axis by, however narrow it is."""
+    if highest < 3 * lowest:
+        return MaxNLocator(6, steps=[1, 2, 5, 10])
+    if highest < 20 * lowest:
+        return LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
+    return LogLocator(subs=(1, 2, 5) if highest < 1e3 * lowest else (1,))
 
 
 def prediction_weights_figure(by_round: Mapping[int, Mapping[str, float]]) -> Figure:

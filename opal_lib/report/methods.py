@@ -47,8 +47,8 @@ def methods_paragraph(state: State) -> str:
         )
     if state.analysis and (missing := state.analysis.missing):
         sentences.append(
-            f"{missing:,} selected rows gave no usable label; the rest were reweighted, assuming "
-            "that within each group missingness was unrelated to the label."
+            f"Of the selected rows, {missing:,} gave no usable label; the rest were reweighted, "
+            "assuming that within each group missingness was unrelated to the label."
         )
     if design.pool.cluster or design.pool.cluster_by:
         by = design.pool.cluster or "Bemis–Murcko scaffold"
