@@ -135,9 +135,10 @@ def ui(
 
     stopped = threading.Event()
     with prefect_server(prefect_port) as prefect, mlflow_server(mlflow_port) as mlflow:
-        # Without that query, MLflow opens on its pages for language models.
-        runs = f"{mlflow}/#/experiments?workflowType=machine_learning"
-        say(f"Prefect: {prefect}{login_advice()}\nMLflow:  {runs}\nCtrl-C stops them.")
+        say(f"Prefect: {prefect}{login_advice()}")
+        # MLflow opens on its pages for language models, and only that button lastingly leaves them.
+        say(f'MLflow:  {mlflow}/#/experiments (first press "Model training", at the top left)')
+        say("Ctrl-C stops them.")
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stopped.set())
         stopped.wait()
