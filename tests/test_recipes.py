@@ -87,3 +87,16 @@ def test_images_with_annotators():
     )
     assert written.keys() <= recorded.keys()
     assert written["result"][0].keys() <= recorded["result"][0].keys()
+
+
+@pytest.mark.usefixtures("mlflow")
+@pytest.mark.filterwarnings("ignore:Suspect results")
+def test_auditing_in_mlflow(monkeypatch):
+    # The recipe's script sets MLflow's address for the whole process.
+    monkeypatch.setattr("mlflow.tracking._tracking_service.utils._tracking_uri", None)
+    campaign, printed = followed("audit-in-mlflow", "biopsies")
+    assert_near(campaign, [pd.read_csv("truth.csv")["malignant"].mean()])
+    # Refreshing the page must not turn these figures into others.
+    assert "Suspect: [['round-3.csv']]" in printed[1]
+    assert "Labels from a withdrawn file: 0\n" in printed[-2]
+    assert "The lab had swapped 0 and 1." in Path("record/report.html").read_text()
