@@ -1,7 +1,7 @@
 """Commands that set up and run campaigns."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -35,7 +35,7 @@ def demo(
         say(f"A generated library and its campaign file are in {folder}/. A simulated lab answers.")
         lab = PlayedLab(file, SLIP_ROUND if slip else None)
         campaign = _advance(file, store, True, lab, None, servers, wait_for_prefect)
-    _conclude(campaign, file, store, truth)
+    _conclude(campaign, file, store, aside=truth)
 
 
 def run(
@@ -53,7 +53,7 @@ def run(
     lab = PlayedLab(file) if replay else None
     with ExitStack() as servers:
         campaign = _advance(file, store, not no_wait, lab, dask, servers)
-    _conclude(campaign, file, store)
+    _conclude(campaign, file, store, ["--no-wait"] * no_wait + ["--replay"] * replay)
 
 
 def _start_prefect(servers: ExitStack) -> Callable[[], None]:
@@ -95,7 +95,14 @@ def _advance(
     return campaign
 
 
-def _conclude(campaign: "StoredCampaign", path: Path, store: str | None, aside: str = "") -> None:
+def _conclude(
+    campaign: "StoredCampaign",
+    path: Path,
+    store: str | None,
+    flags: Sequence[str] = (),
+    aside: str = "",
+) -> None:
+    """Say where the campaign stands. `flags` are those to run it with again."""
     from opal_cli import status_text
     from opal_tasks import mlflow_record
 
@@ -111,8 +118,10 @@ def _conclude(campaign: "StoredCampaign", path: Path, store: str | None, aside: 
     if not mlflow_record.is_known_current(log) and (problem := mlflow_record.try_to_record(log)):
         warn(problem)
     say()
-    verb = "report" if state.complete else "run"
-    say(f"{'Report:' if state.complete else 'Then:':23} {command_line(verb, path, store)}")
+    if state.complete:
+        say(f"{'Report:':23} {command_line('report', path, store)}")
+    else:
+        say(f"{'Then:':23} {command_line('run', path, store, *flags)}")
     _say_where_the_uis_are()
 
 

@@ -50,6 +50,7 @@ def tables_and_indexes(file):
 def test_our_server_keeps_all_of_a_run_and_is_not_started_for_nothing():
     write_campaign(".", SETTINGS)
     first = opal("run", "campaign.toml", "--no-wait").stdout
+    assert "opal run campaign.toml --no-wait\n" in first
     database, log = ".opal/prefect/prefect.db", Path(".opal/prefect.log")
     logged = "select count(*) from log where task_run_id = task_run.id"
     tasks = rows(database, f"select name, state_name, ({logged}) from task_run order by start_time")
