@@ -132,11 +132,8 @@ def commands_reference(page):
     yield "status", status_fields(), column_spans(section(page, "Status as JSON"))
 
 
-def api_reference(page, estimands_page):
-    methods = [name for name in vars(opal_lib.Campaign) if not name.startswith("_")]
-    yield "Campaign", methods, leading_names(column_spans(section(page, "A campaign")))
-    yield "Interval", opal_lib.Interval.__annotations__, column_spans(section(page, "Results"))
-    # The estimand classes are documented by an example that calls each.
+def guides(page, estimands_page):
+    """Each public name is put to use in a guide. test_site.py checks the API reference."""
     called = set(re.findall(r"\bopal\.([A-Z]\w*)\(", estimands_page))
     spans = code_spans(page) | code_spans(estimands_page)
     yield "names", opal_lib.__all__, leading_names(spans) | called
@@ -151,7 +148,7 @@ def undocumented(pages):
     references = [
         *campaign_file_reference(pages["campaign-file.md"]),
         *commands_reference(pages["commands.md"]),
-        *api_reference(pages["api.md"], pages["estimands.md"]),
+        *guides(pages["api.md"], pages["estimands.md"]),
     ]
     return [
         (place, name)
@@ -182,9 +179,7 @@ def test_the_references_are_whole():
         ("campaign-file.md", "`pilot.path`", ("pilot", "pilot.path")),
         ("commands.md", "`round` ", ("status", "round")),
         ("commands.md", " [--no-mlflow]", ("flags", "--no-mlflow")),
-        ("api.md", "`lower`", ("Interval", "lower")),
-        ("api.md", "`stop(reason)`", ("Campaign", "stop")),
-        ("api.md", "`draw(probabilities, seed, *, exact=True, along=None)`", ("names", "draw")),
+        ("api.md", "`draw`", ("names", "draw")),
     ],
 )
 def test_a_name_that_is_removed_from_a_reference_is_noticed(page, removed, missing):
