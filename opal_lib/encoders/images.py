@@ -1,12 +1,13 @@
 """Decode an image file, as a person would see it, to 8-bit RGB."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from PIL import ExifTags, Image, ImageDraw, ImageOps, UnidentifiedImageError
+
+from opal_lib.core.quiet import without_warnings
 
 # Pillow would hand some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")
@@ -25,7 +26,7 @@ class UnusableImage(Exception):
 def _opened(data: bytes) -> Iterator[Image.Image]:
     too_large = UnusableImage(f"has more than {MOST_PIXELS:,} pixels")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings():
             image = Image.open(io.BytesIO(data), formats=_FORMATS)
         if image.width * image.height > MOST_PIXELS:
             raise too_large

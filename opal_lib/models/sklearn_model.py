@@ -1,6 +1,5 @@
 """Any scikit-learn estimator, by import path."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from opal_lib.config.schema import ModelSettings
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.core.imports import import_object
+from opal_lib.core.quiet import without_warnings
 from opal_lib.encoders.inputs import Inputs
 from opal_lib.models.base import Model
 
@@ -62,8 +62,7 @@ class SklearnModel(Model):
     def _fitted(self, x: Floats, labels: Floats) -> Any:
         if np.ptp(labels) == 0:
             return float(labels[0])  # classifiers refuse a single class
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             return clone(self._template).fit(x, labels.astype(int) if self._classifier else labels)
 
     def _means(self, estimator: Any, x: Floats) -> Floats:

@@ -7,7 +7,6 @@ scores. The basis is then a constant, and cvxpy compiles the program once for ea
 """
 
 import threading
-import warnings
 from functools import cache
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 
 from opal_lib.config.schema import PolicySettings
 from opal_lib.core.arrays import Floats
+from opal_lib.core.quiet import without_warnings
 from opal_lib.policy.base import Candidates
 from opal_lib.policy.curves import Curve, PolicyCurves, log_of
 
@@ -57,8 +57,7 @@ class _Program:
         self.problem = cp.Problem(cp.Minimize(self.node_weights @ cp.exp(e)), constraints)
 
     def solve(self, solver: str) -> Floats:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             # No warm start: the answer must not depend on what this process solved before.
             self.problem.solve(solver=solver, warm_start=False, **SOLVERS[solver])
         solution = self.coefficients.value

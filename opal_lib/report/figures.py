@@ -1,7 +1,6 @@
 """Figures for the report, MLflow and simulations. No pyplot, so no window and no global state."""
 
 import io
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, N
 
 from opal_lib.config.schema import LabelSettings
 from opal_lib.core.arrays import Floats, Ints, confidence_in
+from opal_lib.core.quiet import without_warnings
 from opal_lib.events.arrays import DrawArrays
 from opal_lib.events.types import RoundDrawn
 from opal_lib.inference.results import Interval
@@ -24,8 +24,7 @@ _MOST_POINTS = 1500
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a glyph that the font lacks
+    with without_warnings():  # a glyph that the font lacks
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return buffer.getvalue()
 

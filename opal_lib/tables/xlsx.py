@@ -2,11 +2,11 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+from opal_lib.core.quiet import without_warnings
 from opal_lib.tables.block import Contents
 from opal_lib.tables.cells import FormattedNumber, Formula
 from opal_lib.tables.formats import shows_a_number, with_format
@@ -26,7 +26,7 @@ def read_xlsx(data: bytes, reading: Reading) -> Contents:
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         calculated = not _NOT_CALCULATED.search(archive.read("xl/workbook.xml"))
-    with warnings.catch_warnings(action="ignore"):
+    with without_warnings():
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=calculated)
         _keep_numbers_from_becoming_dates(book)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]

@@ -1,8 +1,11 @@
 """Image files as people have them, and the folders, zips and S3 prefixes that hold them."""
 
 import struct
+import time
+import warnings
 import zipfile
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +16,7 @@ from PIL import Image
 
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.image_root import likely_image_root, open_image_root
-from opal_lib.encoders.images import UnusableImage, square_pixels
+from opal_lib.encoders.images import UnusableImage, longer_side, square_pixels
 from opal_lib.store.locations import open_store
 from tests.media_pools import saved
 
@@ -123,3 +126,18 @@ def test_a_wrong_root_is_named(tmp_path):
     Path("half.zip").write_bytes(b"PK")
     with pytest.raises(OpalError, match="not a whole zip"):
         open_image_root(str(tmp_path / "half.zip"))
+
+
+def test_reading_images_in_threads_leaves_the_users_warnings_on(monkeypatch):
+    """A reader that began second and ended last would restore the first one's filters."""
+    opened = Image.open
+
+    def slowly(*arguments, **options):
+        time.sleep(0.02)
+        return opened(*arguments, **options)
+
+    monkeypatch.setattr(Image, "open", slowly)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as readers:
+        list(readers.map(longer_side, [saved(CLEAN)] * 8))
+    assert warnings.filters == before

@@ -1,6 +1,5 @@
 """Any scikit-learn classifier, by import path, for a categorical label."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from sklearn.base import clone
 from opal_lib.config.schema import ModelSettings
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import OpalError
+from opal_lib.core.quiet import without_warnings
 from opal_lib.encoders.inputs import Inputs
 from opal_lib.models.classes.base import ClassModel, held_out_folds
 from opal_lib.models.classes.given import ClassPrediction
@@ -43,8 +43,7 @@ class SklearnClassifier(ClassModel):
     def _fitted(self, x: Floats, classes: Ints) -> tuple[Any, Ints]:
         """The classifier, or None for a single class, and the classes that it has seen."""
         seen, codes = np.unique(classes, return_inverse=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             return clone(self._template).fit(x, codes) if len(seen) > 1 else None, seen
 
     def _probabilities(self, estimator: Any, seen: Ints, x: Floats) -> Floats:
