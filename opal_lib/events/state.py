@@ -291,7 +291,7 @@ class State:
             return design.policy.rounds == "cumulative"
         # Each fold has a model of its own, which scores the whole pool in every round.
         rows = max(self.pool_size, design.pool.expected_rows or 0)
-        return model.refit and not model.fine_tune and rows <= _MOST_CUMULATIVE_ROWS
+        return model.refit and not model.fine_tunes and rows <= _MOST_CUMULATIVE_ROWS
 
     @property
     def drawable_rows(self) -> int:

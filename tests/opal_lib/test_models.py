@@ -36,16 +36,19 @@ def test_a_prediction_column_is_recalibrated():
     assert squared_error(campaign, pool.assign(truth=truth), "truth") < 0.15
 
 
-def test_torch_weights_are_saved_and_change_every_round(tmp_path):
-    run(design(pool=FEATURES, model={"kind": "torch"}), store=tmp_path)
+@pytest.mark.parametrize(("rounds", "prefix"), [("stretches", ""), ("cumulative", "fold_2/")])
+def test_torch_weights_are_saved_and_change_every_round(tmp_path, rounds, prefix):
+    run(design(pool=FEATURES, model={"kind": "torch"}, policy={"rounds": rounds}), store=tmp_path)
     stored = stored_at(tmp_path)
     saved = [
         safetensors.numpy.load(artifacts.load(stored.store, r.drawn.weights))
         for r in stored.state.rounds
     ]
     assert not saved[0]["shortcut"].any()
-    assert saved[1]["shortcut"].any()
-    assert not np.array_equal(saved[1]["shortcut"], saved[2]["shortcut"])
+    # Once there are labels, a cumulative round has a model for each fold.
+    second, third = (weights[f"{prefix}shortcut"] for weights in saved[1:3])
+    assert second.any()
+    assert not np.array_equal(second, third)
 
 
 def test_a_users_module_starts_from_its_weights_and_carries_on_each_round(tmp_path):
