@@ -9,7 +9,7 @@ from opal_lib.estimands.base import Linearization, Sample
 from opal_lib.inference.clusters import Clustered
 
 # With discrete residuals, each group's variance gains this share of one gross error's term.
-_UNSEEN_ERROR_SHARE = 0.25
+UNSEEN_ERROR_SHARE = 0.25
 # A row is unrepresented if its gross residual is over this many times the largest among its group's
 # labelled rows.
 _UNREPRESENTED_RATIO = 3.0
@@ -126,7 +126,7 @@ def _unseen_error_allowances(
         # Many small errors say nothing of the rows that the model is sure about and seldom draws.
         likeness = np.minimum(terms / np.maximum(one_error[labelled], 1e-300), 1)
         observed = np.bincount(labelled, terms * likeness, count)
-    least_share = _UNSEEN_ERROR_SHARE if linearization.discrete else labels < 3
+    least_share = UNSEEN_ERROR_SHARE if linearization.discrete else labels < 3
     allowances = np.maximum(one_error - observed, least_share * one_error)
     without_labels = (totals / 2 if linearization.discrete else totals) ** 2
     return np.where(labels == 0, without_labels, allowances)

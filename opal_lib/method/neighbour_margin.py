@@ -8,6 +8,7 @@ import numpy as np
 
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats, Ints
+from opal_lib.inference.variance import UNSEEN_ERROR_SHARE
 from opal_lib.method.cross_fit import CrossFit
 from opal_lib.method.training import Requested
 
@@ -36,11 +37,18 @@ def neighbour_margin(design: Design, requested: Requested, folds: Ints, fitted: 
     labels = known.labels[:, None]
     if fitted.forecast.ndim == 2:
         labels = np.eye(own.shape[1])[known.labels.astype(int)]
-    share = reliance(labels, own, held_out, (1 - known.probabilities) / known.probabilities**2)
+    weights = (1 - known.probabilities) / known.probabilities**2
+    # The variance always allows for part of an unseen error. Without that here, a model that is
+    # never wrong would get a margin from the ratio of two negligible errors.
+    one_error = np.average(weights, weights=1 / known.probabilities)
+    is_discrete = design.labels[requested.label].type != "continuous"
+    share = reliance(labels, own, held_out, weights, is_discrete * UNSEEN_ERROR_SHARE * one_error)
     return float(np.clip(_MARGIN_PER_RELIANCE * (share - _RELIANCE_OF_NOISE), 0, _LARGEST_MARGIN))
 
 
-def reliance(labels: Floats, forecasts: Floats, held_out: Floats, weights: Floats) -> float:
+def reliance(
+    labels: Floats, forecasts: Floats, held_out: Floats, weights: Floats, least_left: float = 0.0
+) -> float:
     """The squared error that single folds' labels took away, as a share of what is left.
 
     `labels` and `forecasts` have a line for each labelled row, and a column for each class.
@@ -52,4 +60,5 @@ def reliance(labels: Floats, forecasts: Floats, held_out: Floats, weights: Float
     moves, errors = np.where(count > 1, with_fold - held_out, 0), labels - held_out
     gains = np.sign(errors) * moves * np.minimum(np.abs(moves), np.abs(errors))
     taken = float(weights @ np.nansum(gains, axis=(0, 2)))
-    return taken / max(float(weights @ ((labels - forecasts) ** 2).sum(axis=1)), 1e-300)
+    left = float(weights @ ((labels - forecasts) ** 2).sum(axis=1))
+    return taken / max(left, least_left, 1e-300)

@@ -15,7 +15,7 @@ from opal_lib.method.neighbour_margin import reliance
 from opal_lib.sampling.cumulative import Cumulative, Past
 from opal_lib.sampling.stretches import Stretches
 from opal_lib.sampling.withholding import Withheld, still_withheld
-from tests.helpers import stored_at
+from tests.helpers import run, stored_at
 
 POOL = family_pool(800, 40, 0.0, 1)
 
@@ -100,3 +100,13 @@ def test_the_margin_widens_the_corrected_interval_alone(interval, has_margin, mo
     assert found.estimate == without.estimate
     ratio = (found.pool_standard_error / without.pool_standard_error) ** 2
     assert 1.05 < ratio <= 2 + 1e-9 if has_margin else ratio == 1
+
+
+def test_a_model_that_is_never_wrong_gets_no_margin(monkeypatch):
+    """Two families, so that every fold has many labels of each."""
+    pool = family_pool(300, 2, 0.0, 1).astype({"id": str})
+    design = {"budget": 120, "batch_size": 60, "seed": 1, "estimand": {"kind": "mean"}}
+    design |= {"pool": {"features": ["x0", "x1"]}, "label": {"column": "active", "type": "binary"}}
+    found = run(design, pool).interval()
+    monkeypatch.setattr(analyse, "neighbour_margin", lambda *_: 0.0)
+    assert found.pool_standard_error == run(design, pool).interval().pool_standard_error

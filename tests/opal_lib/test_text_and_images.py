@@ -81,18 +81,19 @@ def test_embeddings_are_those_that_the_library_gives():
 
 
 def test_images_work_alone_and_unusable_rows_stay_in():
-    pool = POOL.iloc[:120].copy()
+    # With fewer labels, the allowance for an unseen error would set the width, and not the model.
+    pool, sizes = POOL.copy(), {"budget": 120, "batch_size": 60}
     write_pictures(pool, "images")
     Path("images/m001.png").unlink()
     Path("images/m002.png").write_bytes(b"not an image")
     pool.loc[3:4, "picture"] = ["../m003.png", None]
     with pytest.warns(UserWarning) as caught:
-        campaign = run(media_design(pool={"image": "picture"}), pool, store="store")
+        campaign = run(media_design(pool={"image": "picture"}, **sizes), pool, store="store")
     assert any("the image is missing: 'm001'" in str(note.message) for note in caught)
     problems = campaign.table()["image_problem"]
     assert [text.split()[1] for text in problems[1:5]] == ["missing", "damaged,", "outside", "no"]
-    assert (len(problems), (problems != "").sum()) == (120, 4)
-    assert width(campaign) < 0.8 * width(run(media_design(pool={}), pool))
+    assert (len(problems), (problems != "").sum()) == (240, 4)
+    assert width(campaign) < 0.8 * width(run(media_design(pool={}, **sizes), pool))
     shutil.rmtree("images")
     assert "Intervals: 2 checked" in list(audit(stored_at("store")))[-1]
 
