@@ -27,6 +27,7 @@ from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.core.names import column_key
 from opal_lib.pool.column_names import names_a_prediction, names_an_answer, names_the_truth
 
+LAST_COLUMN = "it is the last column, where a table often has its label"
 _SAMPLE_ROWS = 1_000_000  # a larger pool is given this as its max_rows
 _CONTENTS = {"smiles": "SMILES", "text": "text for the model to read", "image": "image file names"}
 
@@ -166,7 +167,7 @@ def _without_answers(
         if not why and name in (*suspects, *slips):
             why = "its name suggests an answer or a measured result"
         if not why and choices.is_label_unknown and may_be_unnamed_label(survey, name):
-            why = "it is the last column, where a table often has its label"
+            why = LAST_COLUMN
         if why and survey.columns[name].count():
             choices.answers.setdefault(why, []).append(name)
         else:
@@ -223,7 +224,7 @@ def _choose_cluster(survey: Survey, answers: Answers, choices: Choices, free: li
 
     choices.possible_clusters = likely_clusters({name: survey.columns[name] for name in free})
     offers = [*choices.possible_clusters, *["scaffold"] * ("smiles" in choices.contents)]
-    question = f"If rows come in related sets, what names them? It may be {' or '.join(offers)}."
+    question = f"If rows come in related sets, what names the sets? Try {listed(offers)}, or none."
     asked = question if offers else None
     choices.cluster = answers.one("cluster", asked, None, read, optional=True) or {}
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from opal_cli.init_choices import Choices
+from opal_cli.init_choices import LAST_COLUMN, Choices
 from opal_cli.pool_survey import Survey
 from opal_cli.template import toml
 from opal_lib.campaign.pool_growth import NewRows
@@ -42,6 +42,8 @@ def summary(choices: Choices) -> Iterator[str]:
         estimand = dict(label.estimand)
         kind = estimand.pop("kind")
         details = "".join(f", {key} {toml(value)}" for key, value in estimand.items())
+        if kind == "mean" and label.settings.binary:
+            details += " (the share of rows that are positive)"
         lines += [
             ("Label", f"{label.settings.meaning} ({label.keys['type']})"),
             ("Estimand", kind + details),
@@ -58,11 +60,15 @@ def summary(choices: Choices) -> Iterator[str]:
 
 
 def hints(survey: Survey, choices: Choices) -> Iterator[str]:
+    again = "delete the campaign file and run opal init again with --label."
     if choices.is_label_unknown:
-        yield 'No column looks like the label, so it is called "label". Name it with --label.'
+        yield f'No column looks like the label, so it is called "label". To name it, {again}'
     elif choices.is_label_guessed:
-        yield "The label is a guess, and the other guesses follow from it. --label names another."
+        yield f"The label is a guess, and the other guesses follow from it. If it is wrong, {again}"
+    for name in choices.answers.get(LAST_COLUMN, []):
+        yield f"{toml(name)} is kept out only because a table's last column is often its label."
     for label in choices.labels:
+        yield from _labels_in_pool(survey, label.column)
         if positive := label.keys.get("positive"):
             yield f"{toml(positive[0])} counts as 1, and {toml(label.keys['negative'][0])} as 0."
     for key, (column, why) in choices.switched_off.items():
@@ -79,7 +85,7 @@ def hints(survey: Survey, choices: Choices) -> Iterator[str]:
         also = f" (and of {', '.join(others)})" * bool(others)
         yield (
             f"Many rows share a value of {best}{also}. If such rows are related, uncomment cluster "
-            "under [pool], or the population interval may be too narrow."
+            "under [pool], or the main interval may be too narrow."
         )
     if "smiles" in choices.contents and not choices.cluster:
         yield (
@@ -90,4 +96,21 @@ def hints(survey: Survey, choices: Choices) -> Iterator[str]:
         yield (
             f"The pool has {survey.size:,} rows, so max_rows under [pool] has the campaign work on "
             f"a random sample of {choices.max_rows:,}. Remove it to load every row."
+        )
+
+
+def _labels_in_pool(survey: Survey, name: str) -> Iterator[str]:
+    """People expect the labels that they already have to count."""
+    if name not in survey.columns or not (filled := survey.columns[name].notna()).any():
+        return
+    if filled.all():
+        yield (
+            f"The pool already has values of {toml(name)}, but the campaign will ask the lab for "
+            "its own. To rehearse with the pool's values instead, add --replay to opal run."
+        )
+    else:
+        yield (
+            f"Some rows already have a value of {toml(name)}. The campaign does not use these "
+            "values, and may ask for the same rows again. For the model to learn from them, move "
+            "those rows to a file of their own, and give it as path under [pilot]."
         )

@@ -310,3 +310,20 @@ def test_leaving_the_questions_writes_nothing_and_yes_skips_them():
     code, screen = at_terminal([], "--yes")
     assert (code, "?" in screen) == (0, False)
     assert_starts()
+
+
+@pytest.mark.parametrize("values", [GRADE, ANIMAL])
+@pytest.mark.parametrize("filled", [0, 60, SIZE])
+def test_it_says_that_labels_in_the_pool_do_not_count(init, values, filled):
+    known = pd.Series(values).where(np.arange(SIZE) < filled)
+    _, printed = init({"age": NOISE, "grade": known}, "--label", "grade")
+    assert ("path under [pilot]" in printed) == (filled == 60)
+    assert ("--replay" in printed) == (filled == SIZE)
+
+
+def test_it_explains_its_guesses_for_a_pool_with_no_label(init):
+    _, printed = init({"age": NOISE, "series": [f"s{k % 8}" for k in range(SIZE)]})
+    assert "mean (the share of rows that are positive)" in printed
+    assert "delete the campaign file and run opal init again with --label" in printed
+    assert '"series" is kept out only because' in printed
+    assert "the main interval may be too narrow" in printed
