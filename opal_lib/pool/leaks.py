@@ -76,13 +76,17 @@ def _uses(design: Design) -> Iterator[tuple[str, Role]]:
 
 def _note(name: str, roles: list[Role], label: LabelSettings, why: str) -> str:
     places = {"send": "sent to the lab", "features": "a feature", "prediction": "a prediction"}
-    harm, fix = "The model would read the answers", "remove it from the design"
-    if "send" in roles:
-        harm, fix = "The lab would see the answers", "set pool.send without it"
+    fixes = {
+        "send": "set pool.send without it",
+        "features": "remove it from pool.features",
+        "prediction": "stop using it as a prediction",
+    }
+    fix = " and ".join(fixes[role] for role in roles)
+    harm = "The lab would see" if "send" in roles else "The model would read"
     return (
         f"The column {name!r} is {' and '.join(places[role] for role in roles)}, but it seems to "
-        f"hold the label {label.column!r}: {why}. {harm}. If that is so, {fix} before any request "
-        "goes out; a campaign that has started then needs a new name or store."
+        f"hold the label {label.column!r}: {why}. {harm} the answers. If that is so, {fix} before "
+        "any request goes out. A campaign that has started then needs a new name or store."
     )
 
 

@@ -160,3 +160,10 @@ def test_a_simulation_checks_once_and_not_in_every_trial(monkeypatch):
     settings, pool = case("active", "prediction", "call", GOOD_CALL, with_label=True)
     opal_lib.simulate(settings | {"batch_size": 40}, pool, trials=3, workers=1)
     assert len(calls) == 1
+
+
+def test_the_warning_names_a_fix_for_each_use_of_the_column():
+    settings, pool = case("active", "features", "c7", ACTIVE, with_label=True)
+    settings["pool"]["send"] = ["c7"]
+    [note] = leak_notes(parse_design(settings), pool)
+    assert "set pool.send without it and remove it from pool.features" in note
