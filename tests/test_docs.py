@@ -25,8 +25,10 @@ def text(name):
 @pytest.mark.usefixtures("prefect")
 def test_the_tutorial():
     _, printed = run_examples("tutorial.md")
-    assert "96 accepted" in printed[3]
-    assert "Round 2 waits" in printed[4]
+    assert "96 accepted" in printed[5]
+    assert "Round 2 waits" in printed[6]
+    assert "Read results-round-002.csv: 96 accepted" in printed[8]
+    assert "After round 2" in printed[8]
     assert "no difference" in printed[-1]
 
 
