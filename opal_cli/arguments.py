@@ -105,7 +105,8 @@ def started_campaign(path: Path, store: str | None, dask: str | None = None) -> 
     state = campaign.state
     sampled = f" sampled from {whole:,}" if (whole := state.started.sampled_from) else ""
     say(
-        f"{state.design.name}: {state.budget:,} labels from {state.pool_size:,} rows{sampled}, "
+        f"{state.design.name}: {state.pool_size:,} rows{sampled}, "
+        f"a budget of {state.budget:,} labels, "
         f"stored in {shortened(campaign.store.location)}"
     )
     # Whoever started the campaign, the person who draws its first round must see these.

@@ -63,8 +63,9 @@ def _tell(log: EventLog, event: Event) -> None:
             say(f"  Round {event.round} closed by {event.cause}, with {event.missing:,} missing.")
         case Analysed() if event.result:
             first = event.result.intervals[0]
+            which = ", for the first estimand" * (len(event.result.intervals) > 1)
             say(
-                f"  After round {event.round}: {first.number(first.estimate)} "
+                f"  After round {event.round}{which}: {first.number(first.estimate)} "
                 f"({first.span(first.lower, first.upper)}), effective sample size "
                 f"{first.effective_sample_size:,.0f}."
             )

@@ -57,7 +57,7 @@ def _serving(campaign: "StoredCampaign") -> dict[str, Any]:
 
 def _say_whether_served(facts: dict[str, Any]) -> None:
     if (intake := facts["intake"]) is None:
-        say("Not served: no deployed intake has looked at this campaign.")
+        say("Not served: no deployed intake watches it, so it advances when you use `opal run`.")
         return
     time = f"{intake['time'][:16].replace('T', ' ')} UTC"
     if not facts["served"]:
