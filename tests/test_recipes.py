@@ -70,6 +70,7 @@ def test_evaluating_a_model_and_a_judge():
 
 
 @pytest.mark.usefixtures("prefect")
+@pytest.mark.internet
 def test_images_with_annotators():
     campaign, _ = followed("annotators", "scans")
     shares = pd.read_csv("truth.csv")["digit"].value_counts(normalize=True)
