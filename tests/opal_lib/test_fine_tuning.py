@@ -111,6 +111,7 @@ def test_a_label_changes_nothing_in_its_own_fold_however_long_the_training(monke
 
 def test_training_from_round_to_round_sharpens_the_estimate(monkeypatch):
     design, pool = with_module("linear", 3, monkeypatch, epochs=8, learning_rate=0.05)
+    design["policy"] = {"rounds": "stretches"}  # so that the two differ only in their training
     afresh = design | {"model": design["model"] | {"fine_tune": False}}
     warm, cold = (simulate(one, pool, trials=4, workers=1) for one in (design, afresh))
     assert warm.summary["width"][0] < 0.8 * cold.summary["width"][0]
