@@ -113,7 +113,7 @@ def test_training_from_round_to_round_sharpens_the_estimate(monkeypatch):
     design, pool = with_module("linear", 3, monkeypatch, epochs=8, learning_rate=0.05)
     design["policy"] = {"rounds": "stretches"}  # so that the two differ only in their training
     afresh = design | {"model": design["model"] | {"fine_tune": False}}
-    warm, cold = (simulate(one, pool, trials=4, workers=1) for one in (design, afresh))
+    warm, cold = (simulate(one, pool, trials=20, workers=1) for one in (design, afresh))
     assert warm.summary["width"][0] < 0.8 * cold.summary["width"][0]
     first = warm.trials.iloc[0]
     assert run(design | {"seed": int(first["seed"])}, pool).interval().estimate == first["estimate"]
