@@ -18,7 +18,7 @@ def planning(settings: Settings) -> Lines:
         )
         plans = pd.concat(
             plan(
-                design.model_dump(mode="json"),
+                design.settings(),
                 pool,
                 pilot=pool.sample(200, random_state=seed),
                 budgets=[design.budget],
