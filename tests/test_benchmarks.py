@@ -1,11 +1,13 @@
 """The benchmarks find the real pools, and say which ones are missing."""
 
 import shutil
+from itertools import islice
 
 import pytest
 
 from benchmarks.__main__ import main
 from benchmarks.common import STUDIES, Settings
+from benchmarks.planning import planning
 from benchmarks.pools import generated_pool
 from benchmarks.real_pools import NEEDS, missing_files
 from opal_lib.config.loading import CampaignFile
@@ -65,7 +67,20 @@ def test_each_study_is_a_campaign_file_on_the_pool_of_its_name():
     assert paths == {pool: f"../data/{pool}.csv" for pool in NEEDS["rounds"]}
 
 
-def test_a_study_reads_its_pool_from_the_folder_given(tmp_path):
+@pytest.fixture
+def settings(tmp_path):
+    """With a generated pool in the place of alphafold."""
     names = {"group": "phosphorylated", "binary_good": "prediction", "binary": "disordered"}
     generated_pool(600, 1).rename(columns=names).to_csv(tmp_path / "alphafold.csv", index=False)
-    assert Settings(STUDIES, 1, tmp_path).study("alphafold").truths()[0].rows == 600
+    return Settings(STUDIES, 0.01, tmp_path)
+
+
+def test_a_study_reads_its_pool_from_the_folder_given(settings):
+    assert settings.study("alphafold").truths()[0].rows == 600
+
+
+def test_a_studys_planned_width_is_near_the_simulated_one(settings):
+    _, first = islice(planning(settings), 2)
+    name, _, _, ratio, _ = first.strip("| ").split(" | ")
+    assert name == "alphafold"
+    assert 0.8 < float(ratio) < 1.25
