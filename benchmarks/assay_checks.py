@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.common import Lines, Settings, header, over_seeds, row, study_of
 from benchmarks.pools import design_on, generated_pool
-from opal_lib.campaign.assay_checks import check_assay
-from opal_lib.campaign.delivery_checks import DeliveryChecks
+from opal_lib.campaign.intake.assay_checks import check_assay
+from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.core.arrays import Floats
 from opal_lib.events.state import State
 from opal_lib.events.types import RoundClosed
-from opal_lib.lab.plates import well_place
+from opal_lib.lab.request.plates import well_place
 from opal_lib.simulation.trials import Trial, play
 
 _BUDGET, _NOISE = 352, 0.3  # the items' true values have a standard deviation of 1
@@ -55,7 +55,9 @@ class Plates:
         found = dict.fromkeys(("drift", "plates", "controls"), False)
         for state, requests in self.looks[looks]:
             keys = (line.key for line in state.lines)
-            state.results.labels = dict(zip(keys, self.read(signal).tolist(), strict=False))
+            state.label_results[0].labels = dict(
+                zip(keys, self.read(signal).tolist(), strict=False)
+            )
             assay = check_assay(state, 0, requests)
             found["drift"] |= any(one["flagged"] for one in assay["drift"])
             found["plates"] |= bool(assay["plate_effects"])

@@ -10,7 +10,7 @@ from benchmarks.common import Lines, Settings, ess_pair, header, over_seeds, rec
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from benchmarks.questions import all_covered
 from opal_lib import Campaign, OddsRatio, analyze, choose_probabilities, draw
-from opal_lib.campaign.start import prepare, start
+from opal_lib.campaign.start.starting import prepare, start
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.simulation.study import Study
 from opal_lib.simulation.summary import figures

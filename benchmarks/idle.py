@@ -16,9 +16,9 @@ from moto.server import ThreadedMotoServer
 
 from benchmarks.common import Lines, Settings, header, row
 from benchmarks.pools import design_on, generated_pool
-from opal_cli.servers import prefect_server
+from opal_cli.serve.servers import prefect_server
 from opal_lib import Campaign
-from opal_lib.campaign import intake
+from opal_lib.campaign.intake import inbox
 from opal_lib.events.log import EventLog
 from opal_lib.store.local import LocalStore
 from opal_lib.store.locations import open_store
@@ -67,10 +67,10 @@ def _waiting_campaign(location: str, events: int, files: int) -> EventLog:
     # The ledger grows by one file that is sent again and again, so the inbox stays as it is.
     while len(log.events) < events - 1:
         deliver(0, len(log.events))
-        intake.read_inbox(log)
+        inbox.read_inbox(log)
     for number in range(files):
         deliver(number, number)
-    intake.read_inbox(log)
+    inbox.read_inbox(log)
     return log
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.common import Lines, Settings, header, over_seeds, row, study_of
 from benchmarks.pools import ODDS_RATIO, design_on, generated_pool
 from benchmarks.question_pools import CLASSES, design_with, question_pool
-from opal_lib.campaign.delivery_checks import DeliveryChecks, levels, received
+from opal_lib.campaign.intake.delivery_checks import DeliveryChecks, levels, received
 from opal_lib.core.arrays import Bools, Floats, Ints
 from opal_lib.lab.checks.review import Alarm, Earlier, review
 from opal_lib.lab.checks.sample import Received, Requests
@@ -42,7 +42,7 @@ class Played:
         campaign = play(study, Trial("opal", study.design.budget, seed))
         state = campaign.state
         requests = DeliveryChecks(campaign.store).requests(state, 0)
-        return cls(requests, received(state, 0), study.design.label.type, levels(state))
+        return cls(requests, received(state, 0), study.design.labels[0].type, levels(state))
 
     def alarms(self, deliveries: list[Received], passed: int = 0) -> list[Alarm]:
         """The first `passed` deliveries, each a whole round, are not tested again."""

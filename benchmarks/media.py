@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.common import Lines, Settings, both_ess, header, measured, records, row, study_of
 from benchmarks.questions import all_covered
-from opal_lib.campaign.past_draws import requested_rows
+from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.campaign.row_table import row_table
 from opal_lib.config.changes import adjusted
 from opal_lib.core.torch_runs import one_torch_thread

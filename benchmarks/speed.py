@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.baseline import plain_program, policy_problem
 from benchmarks.common import Lines, Settings, header, row
-from opal_lib.config.schema import PolicySettings
+from opal_lib.config.sections import PolicySettings
 from opal_lib.core.arrays import Floats
 from opal_lib.core.parallel import one_thread
 from opal_lib.policy.base import Candidates

@@ -7,16 +7,17 @@ from datetime import UTC, datetime
 import httpx
 from prefect import flow, get_run_logger
 
-from opal_lib.campaign import intake
-from opal_lib.campaign.delivery_checks import DeliveryChecks
+from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.core.errors import OpalError
 from opal_lib.events.log import EventLog
 from opal_lib.store.base import Store
 from opal_lib.store.ledger import HEAD_KEY
 from opal_lib.store.locations import expand_locations, is_pattern, open_store
-from opal_tasks import idle, mlflow_record, outcomes, passes, prefect_events, records, runs
+from opal_tasks import idle, outcomes, passes, prefect_events, records, runs
 from opal_tasks.alerts import OVERDUE_SECONDS, Reporter
 from opal_tasks.deployments import INTAKE_FLOW
+from opal_tasks.mlflow import record
 from opal_tasks.resume import resume_campaign
 from opal_tasks.steps import as_task
 
@@ -51,7 +52,7 @@ def intake_flow(
     return work.results
 
 
-_read_inbox = as_task(intake.read_inbox, "read inbox", outcomes.of_inbox)
+_read_inbox = as_task(inbox.read_inbox, "read inbox", outcomes.of_inbox)
 _check_deliveries = as_task(DeliveryChecks.record, "check deliveries", outcomes.of_checks)
 _resume_campaign = as_task(resume_campaign, "resume campaign", str)
 
@@ -105,7 +106,7 @@ class _Intake:
             raise
 
     def _serve_from_ledger(self, log: EventLog) -> str:
-        postponed = _read_inbox(log).postponed if intake.has_work(log) else []
+        postponed = _read_inbox(log).postponed if inbox.has_work(log) else []
         if log.state.deliveries.check_due:
             _check_deliveries(DeliveryChecks(log.store), log)
         outcome = _resume_campaign(log, self.deployment, self.patience)
@@ -113,7 +114,7 @@ class _Intake:
         if outcome not in ("resumed", "started", "queued", "running"):
             if prefect_events.is_behind(log):
                 records.announce(log)
-            if mlflow_record.is_behind(log):
+            if record.is_behind(log):
                 records.record(log)
             idle.remember(log)
         if self.reporter:

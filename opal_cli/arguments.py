@@ -87,7 +87,7 @@ def cluster_at(dask: str | None) -> "Cluster":
     from opal_lib.core.parallel import no_cluster
 
     def connect() -> Any:
-        from opal_cli.servers import quiet_prefect
+        from opal_cli.serve.servers import quiet_prefect
         from opal_tasks.cluster import dask_mapper
 
         quiet_prefect()
@@ -98,7 +98,7 @@ def cluster_at(dask: str | None) -> "Cluster":
 
 def started_campaign(path: Path, store: str | None, dask: str | None = None) -> "StoredCampaign":
     """The file's campaign, which is started if it is new. Says what it is and where."""
-    from opal_lib.campaign.opening import open_or_start
+    from opal_lib.campaign.start.opening import open_or_start
     from opal_lib.config.loading import CampaignFile
 
     campaign, notes = open_or_start(CampaignFile.read(path), store, cluster_at(dask))

@@ -10,16 +10,8 @@ from typing import Annotated
 
 import typer
 
-from opal_cli import (
-    decision_commands,
-    doctor,
-    init_command,
-    review_commands,
-    run_commands,
-    serve_commands,
-    status_command,
-    study_commands,
-)
+from opal_cli.commands import decide, doctor, review, run, serve, status, study
+from opal_cli.init.command import LIST_OPTIONS, init
 from opal_cli.output import fail
 from opal_lib.core.errors import OpalError
 
@@ -33,38 +25,36 @@ app = typer.Typer(
 )
 for _command in (
     *(
-        run_commands.demo,
-        init_command.init,
-        study_commands.plan,
-        study_commands.simulate,
-        run_commands.run,
-        status_command.status,
+        run.demo,
+        init,
+        study.plan,
+        study.simulate,
+        run.run,
+        status.status,
     ),
     *(
-        review_commands.report,
-        review_commands.audit,
-        decision_commands.resolve,
-        decision_commands.confirm,
-        decision_commands.withdraw,
-        decision_commands.close,
-        decision_commands.stop,
+        review.report,
+        review.audit,
+        decide.resolve,
+        decide.confirm,
+        decide.withdraw,
+        decide.close,
+        decide.stop,
     ),
     *(
-        decision_commands.budget,
-        decision_commands.complete_pool,
-        serve_commands.start,
-        serve_commands.serve,
-        serve_commands.ui,
+        decide.budget,
+        decide.complete_pool,
+        serve.start,
+        serve.serve,
+        serve.ui,
         doctor.doctor,
     ),
-    review_commands.record,
+    review.record,
 ):
     # A negative result, such as -0.3, is a value and not an option.
-    app.command(context_settings={"ignore_unknown_options": _command is decision_commands.resolve})(
-        _command
-    )
+    app.command(context_settings={"ignore_unknown_options": _command is decide.resolve})(_command)
 
-_LIST_OPTIONS = ("--methods", "--budgets", *init_command.LIST_OPTIONS)
+_LIST_OPTIONS = ("--methods", "--budgets", *LIST_OPTIONS)
 
 
 def _show_version(wanted: bool) -> None:

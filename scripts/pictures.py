@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 
-from opal_cli.demo import generated_library, write_demo
+from opal_cli.run.demo import generated_library, write_demo
 from opal_lib import simulate
 from opal_lib.config.loading import design_and_folder
 from opal_lib.events.arrays import load_draw
@@ -47,7 +47,7 @@ def demo() -> list[Figure]:
     drawn = state.rounds[-1].drawn
     order = random_order([segment.rows for segment in state.segments], state.seed)
     arrays = load_draw(campaign.store, drawn.arrays)
-    policy = figures.policy_figure(drawn, arrays, order, design.label)
+    policy = figures.policy_figure(drawn, arrays, order, design.labels[0])
     policy.axes[0].set_title("Each compound's chance of being labelled", fontsize=10)
     return [history, policy]
 

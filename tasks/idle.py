@@ -12,16 +12,17 @@ from prefect import get_client
 from prefect.client.schemas import StateType
 from pydantic import AwareDatetime, BaseModel
 
-from opal_lib.campaign import intake
 from opal_lib.campaign.due import can_move
+from opal_lib.campaign.intake import inbox
 from opal_lib.core.errors import OpalError
 from opal_lib.events.log import EventLog
-from opal_lib.lab.receipts import INBOX
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 from opal_lib.store.bookmarks import ANNOUNCED, RECEIPTS_WRITTEN, RECORDED
 from opal_lib.store.ledger import HEAD_KEY, event_key
 from opal_lib.store.locations import open_store
-from opal_tasks import mlflow_record, prefect_events, runs
+from opal_tasks import prefect_events, runs
+from opal_tasks.mlflow import record
 
 SUMMARY_KEY = "artifacts/intake/idle.json"
 
@@ -59,9 +60,9 @@ def remember(log: EventLog) -> None:
         # Taken before the checks, so that whatever changes meanwhile spoils the match.
         fingerprint = _fingerprint(store, pool_folder)
         log.refresh()
-        if len(log.events) > events or intake.has_work(log) or can_move(log):
+        if len(log.events) > events or inbox.has_work(log) or can_move(log):
             return
-        if prefect_events.is_behind(log) or mlflow_record.is_behind(log):
+        if prefect_events.is_behind(log) or record.is_behind(log):
             return
         summary = Summary(
             fingerprint=fingerprint,

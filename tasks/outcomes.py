@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from opal_lib.campaign.intake import InboxPass
-from opal_lib.campaign.rounds import NextRound
+from opal_lib.campaign.intake.inbox import InboxPass
+from opal_lib.campaign.rounds.drawing import NextRound
 from opal_lib.events.types import Analysed, Checked, RoundClosed, RoundDrawn, RowsAdded, Stopped
 from opal_lib.inference.tuning import Tuning
 from opal_lib.method.fine_tune import FittedModel

@@ -8,7 +8,7 @@ from typing import Any
 from prefect.artifacts import create_markdown_artifact
 from prefect.events import emit_event
 
-from opal_lib.campaign import requests
+from opal_lib.campaign.requests import publishing
 from opal_lib.campaign.status import summary, suspect_warnings
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import Round
@@ -22,7 +22,7 @@ from opal_lib.events.types import (
     RoundEvent,
     Suspicion,
 )
-from opal_lib.lab.receipts import INBOX
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.bookmarks import ANNOUNCED
 from opal_lib.tables.writing import plain_markdown
 
@@ -34,7 +34,7 @@ def is_behind(log: EventLog) -> bool:
 def announce(log: EventLog) -> None:
     state = log.state
     news = log.events[ANNOUNCED.read(log.store) :]
-    if not news or requests.unpublished(log.store, state):
+    if not news or publishing.unpublished(log.store, state):
         return
     for event in news:
         for name, payload in _announcements(log, event):

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from prefect import get_run_logger
 
 from opal_lib.events.log import EventLog
-from opal_tasks import mlflow_record, prefect_events
+from opal_tasks import prefect_events
+from opal_tasks.mlflow.record import try_to_record
 from opal_tasks.steps import as_task
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def _record(log: EventLog, pool: "Pool | None" = None) -> None:
-    if problem := mlflow_record.try_to_record(log, pool):
+    if problem := try_to_record(log, pool):
         get_run_logger().warning("%s", problem)
 
 

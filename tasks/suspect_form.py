@@ -13,12 +13,13 @@ from prefect.client.schemas import FlowRun
 from prefect.input import RunInput
 from pydantic import ConfigDict, Field, create_model
 
-from opal_lib.campaign import decisions, intake, schedule
+from opal_lib.campaign import decisions, schedule
+from opal_lib.campaign.intake import inbox
 from opal_lib.core.errors import OpalError, StoreError
 from opal_lib.events.authors import LONGEST_NAME, attributed
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
-from opal_lib.lab.receipts import INBOX
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.tables.writing import plain_markdown
 from opal_tasks import runs
 from opal_tasks.prefect_events import printable
@@ -126,7 +127,7 @@ def _record_answer(log: EventLog, question: str, answer: dict[str, str]) -> str:
     try:
         with attributed(answer.get("author") or ""):
             if verb == "withdraw":
-                intake.withdraw(log, str(file).removeprefix(INBOX), reason)
+                inbox.withdraw(log, str(file).removeprefix(INBOX), reason)
             else:
                 decisions.confirm(log, file, reason)
     except StoreError:

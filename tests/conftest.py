@@ -33,7 +33,11 @@ os.environ.update(
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from opal_cli.servers import free_port, prefect_server_settings, supervised  # noqa: E402
+from opal_cli.serve.servers import (  # noqa: E402
+    free_port,
+    prefect_server_settings,
+    supervised,
+)
 from opal_lib.store import local  # noqa: E402
 
 settings.register_profile(

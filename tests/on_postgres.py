@@ -9,7 +9,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from opal_cli.servers import free_port, prefect_server_settings, supervised
+from opal_cli.serve.servers import free_port, prefect_server_settings, supervised
 from tests import network_guard
 
 

@@ -11,7 +11,9 @@ from typer.main import get_command
 import opal_lib
 from opal_cli.main import app
 from opal_lib.config.estimand_keys import KINDS
-from opal_lib.config.schema import Design, EstimandSettings, LabelSettings
+from opal_lib.config.schema import Design
+from opal_lib.config.sections import EstimandSettings
+from opal_lib.labels.base import Label
 from tests.doc_examples import DOCS, check_quote, run_examples
 from tests.helpers import ROOT, design, run
 
@@ -106,7 +108,7 @@ def campaign_file_reference(page):
     for name, field in keys_of(Design).items():
         if name == "estimand":
             continue
-        model = LabelSettings if name == "label" else field.annotation
+        model = Label if name == "label" else field.annotation
         if isinstance(model, type) and issubclass(model, BaseModel):
             part = section(page, f"`[{name}]`")
             # Where several sections share a table, each key is written with its section's name.

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from opal_lib import Campaign
-from opal_lib.campaign.audit import audit
+from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.status import status
 from tests.helpers import ROOT, finish_with_tables, stored_at
 

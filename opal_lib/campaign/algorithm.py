@@ -4,7 +4,8 @@ It is the sequential method of Ma and Candès, and the line numbers are those of
 Every step reads the ledger's state, so a run may begin at any point of a campaign.
 """
 
-from opal_lib.campaign import intake, schedule
+from opal_lib.campaign import schedule
+from opal_lib.campaign.intake import inbox
 from opal_lib.campaign.steps import Steps
 
 
@@ -42,7 +43,7 @@ def run_algorithm(steps: Steps) -> None:
 def update_interval(steps: Steps) -> None:
     """Bring the interval up to date with the labels in hand, and draw nothing."""
     steps.campaign.log.refresh()
-    intake.apply_new_settings(steps.campaign.log)
+    inbox.apply_new_settings(steps.campaign.log)
     _analyse(steps)
     while schedule.closing_reason(steps.campaign.state) == "answered":
         steps.close_round(by_deadline=False)

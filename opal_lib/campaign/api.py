@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from opal_lib.campaign import decisions, intake, pool_growth, schedule
+from opal_lib.campaign import decisions, schedule
 from opal_lib.campaign.algorithm import run_algorithm, update_interval
-from opal_lib.campaign.opening import open_or_start
-from opal_lib.campaign.requests import request_table
+from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.requests.publishing import request_table
+from opal_lib.campaign.requests.sent_rows import is_awaited
 from opal_lib.campaign.row_table import row_table
-from opal_lib.campaign.sent_rows import is_awaited
-from opal_lib.campaign.start import prepare, start
+from opal_lib.campaign.start import pool_growth
+from opal_lib.campaign.start.opening import open_or_start
+from opal_lib.campaign.start.starting import prepare, start
 from opal_lib.campaign.status import status, suspect_warnings
 from opal_lib.campaign.steps import Steps
 from opal_lib.campaign.stored import StoredCampaign
@@ -22,8 +24,8 @@ from opal_lib.config.loading import CampaignFile, parse_design
 from opal_lib.core.errors import OpalError
 from opal_lib.events.authors import attributed, checked_name
 from opal_lib.inference.results import Interval, JointResult
-from opal_lib.lab.panel import misspelt_columns
-from opal_lib.lab.request_lines import RequestLine
+from opal_lib.lab.reader import misspelt_columns
+from opal_lib.lab.request.lines import RequestLine
 from opal_lib.store.locations import open_store
 
 
@@ -208,12 +210,12 @@ class Campaign:
         if isinstance(labels, pd.DataFrame):
             frame = labels
             with attributed(self._author):
-                receipts = intake.give_labels(self._log, lambda panel: panel.check_frame(frame))
+                receipts = inbox.give_labels(self._log, lambda panel: panel.check_frame(frame))
             _warn(misspelt_columns(frame, names, receipts))
         elif isinstance(labels, Mapping | pd.Series) and len(names) == 1:
             ids, cells = list(labels.keys()), [value for _, value in labels.items()]
             with attributed(self._author):
-                receipts = intake.give_labels(
+                receipts = inbox.give_labels(
                     self._log, lambda p: [p.checkers[0].check_cells(ids, cells)]
                 )
         elif len(names) == 1:
@@ -315,7 +317,7 @@ class Campaign:
             2.0
         """
         with attributed(self._author):
-            intake.withdraw(self._log, str(file), reason)
+            inbox.withdraw(self._log, str(file), reason)
 
     def confirm(self, file: str | Path | None, reason: str) -> None:
         """Vouch for suspect results. If two deliveries disagree, this says that both are right.
@@ -339,7 +341,7 @@ class Campaign:
             []
         """
         with attributed(self._author):
-            intake.confirm(self._log, None if file is None else str(file), reason)
+            inbox.confirm(self._log, None if file is None else str(file), reason)
 
     def close_round(self, reason: str) -> None:
         """Close the oldest open round without its missing labels. They count if they come later.
@@ -356,7 +358,7 @@ class Campaign:
             >>> campaign.status()["labels_missing"]
             4
         """
-        intake.read_inbox(self._log)
+        inbox.read_inbox(self._log)
         with attributed(self._author):
             decisions.close_round(self._log, reason)
 

@@ -19,12 +19,12 @@ from opal_lib.events.types import (
     SettingsChanged,
     Stopped,
 )
-from opal_lib.lab.cells import Measurement
-from opal_lib.lab.conversion import EarlierNumbers, hold_bare_answers, read_measurements
-from opal_lib.lab.headings import declared_unit
-from opal_lib.lab.ids import IdMatcher
-from opal_lib.lab.reading import entries_of_cells
-from opal_lib.lab.receipts import INBOX
+from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.values.cells import Measurement
+from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
+from opal_lib.lab.values.reading import entries_of_cells
+from opal_lib.lab.verdicts.ids import IdMatcher
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.labels import units
 from opal_lib.labels.base import Status
 from opal_lib.tables.cells import cell_text

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opal_lib.campaign.analysis import weighted_sample
-from opal_lib.campaign.past_draws import requested_rows
+from opal_lib.campaign.rounds.analysis import weighted_sample
+from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.campaign.stored import StoredCampaign
-from opal_lib.config.schema import LabelSettings
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.media import media_in, problem_column
 from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.state import State
 from opal_lib.inference.samples import DrawnRows
+from opal_lib.labels.base import Label
 from opal_lib.method.training import Requested
 from opal_lib.tables.writing import escape_formula
 
@@ -59,13 +59,13 @@ def row_table(campaign: StoredCampaign) -> pd.DataFrame:
     columns["drawn"] = np.isin(np.arange(size), requested[0].rows).astype(int)
     for medium in media_in(pool.frame):
         columns[f"{medium}_problem"] = pool.frame[problem_column(medium)]
-    if state.design.label.categorical:
+    if state.design.labels[0].categorical:
         del columns["draw_prediction"]
     return pd.DataFrame({name: columns[name] for name in dict.fromkeys([*_ORDER, *columns])})
 
 
 def _label_columns(
-    label: LabelSettings, requested: Requested, analysed: DrawnRows | None, size: int
+    label: Label, requested: Requested, analysed: DrawnRows | None, size: int
 ) -> dict[str, Any]:
     labels, weights = np.full(size, np.nan), np.zeros(size)
     predictions = np.full((size, len(label.classes)) if label.categorical else size, np.nan)

@@ -6,11 +6,11 @@ from typing import Any
 
 from opal_lib.campaign import schedule
 from opal_lib.campaign.assay_text import assay_facts, assay_warnings
-from opal_lib.campaign.intake import unread_files
+from opal_lib.campaign.intake.inbox import unread_files
 from opal_lib.events.state import Round, State
 from opal_lib.inference.results import Interval
-from opal_lib.lab.headings import declared_unit
-from opal_lib.lab.receipts import INBOX
+from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 
 _HEADLINE = (

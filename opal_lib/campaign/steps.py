@@ -1,8 +1,12 @@
 """What each step of the algorithm does. `opal_lib.campaign.algorithm` gives their order."""
 
-from opal_lib.campaign import analysis, decisions, intake, pool_growth, requests, rounds
-from opal_lib.campaign.delivery_checks import DeliveryChecks
-from opal_lib.campaign.rounds import NextRound
+from opal_lib.campaign import decisions
+from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
+from opal_lib.campaign.requests import publishing
+from opal_lib.campaign.rounds import analysis, drawing
+from opal_lib.campaign.rounds.drawing import NextRound
+from opal_lib.campaign.start import pool_growth
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.parallel import Cluster, no_cluster
 from opal_lib.events.types import Analysed, Checked, RoundClosed, RoundDrawn, RowsAdded, Stopped
@@ -22,8 +26,8 @@ class Steps:
         self._cluster = cluster or no_cluster
         self._checks = DeliveryChecks(campaign.store)
 
-    def read_inbox(self) -> intake.InboxPass:
-        return intake.read_inbox(self.campaign.log)
+    def read_inbox(self) -> inbox.InboxPass:
+        return inbox.read_inbox(self.campaign.log)
 
     def check_is_due(self) -> bool:
         return self.campaign.state.deliveries.check_due
@@ -43,7 +47,7 @@ class Steps:
             models = next_round.fine_tune(mapper)
         tunings = next_round.update_lambda(models)
         policy = next_round.optimize_policy(models, tunings)
-        return rounds.draw(self.campaign.log, next_round, models, tunings, policy)
+        return drawing.draw(self.campaign.log, next_round, models, tunings, policy)
 
     def fine_tune(self, next_round: NextRound) -> list[FittedModel]:
         with self._cluster() as mapper:
@@ -64,11 +68,11 @@ class Steps:
         tunings: list[Tuning],
         policy: SolvedPolicy,
     ) -> RoundDrawn | None:
-        return rounds.draw(self.campaign.log, next_round, models, tunings, policy)
+        return drawing.draw(self.campaign.log, next_round, models, tunings, policy)
 
     def publish(self) -> list[str]:
         """Write the open rounds' requests for the lab. Gives the addresses of the new ones."""
-        return requests.publish(self.campaign)
+        return publishing.publish(self.campaign)
 
     def log(self) -> None:
         """Tell Prefect and MLflow what has happened. The library has neither."""

@@ -2,9 +2,10 @@
 
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS, COMPARISONS, ERROR_METRICS
 from opal_lib.config.schema import Design
-from opal_lib.config.sections import EstimandSettings, LabelSettings
+from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.errors import listed, suggestion
 from opal_lib.core.names import column_key
+from opal_lib.labels.base import Label
 from opal_lib.tables.numbers import NumberStyle
 
 _NEEDS_BINARY = ("odds_ratio", "risk_ratio", "logistic", "auc")
@@ -60,7 +61,7 @@ def _check_labels(design: Design) -> None:
     if len(keys) > 1 and design.pool.prediction:
         raise ValueError("with several labels, give each [[label]] its own prediction")
     for own in design.each_label():
-        if isinstance(table := own.pool.prediction, dict):
+        if isinstance(table := own.prediction, dict):
             if not own.label.categorical:
                 raise ValueError('a table of class probabilities needs type = "categorical"')
             for name in table:
@@ -121,7 +122,7 @@ def _check_estimand(design: Design, estimand: EstimandSettings) -> None:
         _check_outcome(estimand, design.labels[first])
 
 
-def _check_second_label(design: Design, estimand: EstimandSettings, label: LabelSettings) -> None:
+def _check_second_label(design: Design, estimand: EstimandSettings, label: Label) -> None:
     if design.estimator == "tmle" or design.pilot.density_ratio:
         raise ValueError(
             f"estimand {estimand.kind} uses a label as a group or a covariate, which tmle and "
@@ -143,7 +144,7 @@ def _check_second_label(design: Design, estimand: EstimandSettings, label: Label
     return None
 
 
-def _check_outcome(estimand: EstimandSettings, label: LabelSettings) -> None:
+def _check_outcome(estimand: EstimandSettings, label: Label) -> None:
     kind = estimand.kind
     if estimand.classes and not label.categorical and not estimand.versus:
         raise ValueError(f'class needs a label of type "categorical", and {label.column!r} is not')
@@ -191,7 +192,7 @@ def _check_encoders(design: Design) -> None:
 def _check_models(design: Design) -> None:
     model, several = design.model, len(design.labels) > 1
     for own in design.each_label():
-        inputs = own.model_columns() or own.pool.smiles or own.pool.media or own.predictions
+        inputs = design.model_columns() or own.pool.smiles or own.pool.media or own.predictions
         if model.kind in ("torch", "sklearn") and not inputs:
             raise ValueError(
                 f"a {model.kind} model needs pool.features, smiles, text, image or prediction"

@@ -10,8 +10,10 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from opal_lib.config.consistency import check_design
-from opal_lib.config.schema import Design, EstimandSettings, LabelSettings
+from opal_lib.config.schema import Design
+from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.errors import OpalError, suggestion
+from opal_lib.labels.base import Label
 
 
 def parse_design(settings: Design | Mapping[str, Any], source: str = "The design") -> Design:
@@ -25,7 +27,7 @@ def parse_design(settings: Design | Mapping[str, Any], source: str = "The design
         raise OpalError(f"{source}: {' '.join(reversed(sentences))}") from None
     try:
         check_design(design)
-    except ValueError as error:
+    except (OpalError, ValueError) as error:
         raise OpalError(f"{source}: {error}" + "." * (str(error)[-1] not in ".?")) from None
     return design
 
@@ -43,7 +45,7 @@ def _explain(problem: Mapping[str, Any]) -> tuple[str, str]:
         if part not in fields:
             key = ".".join(path)
             return key, f"{key} is not a known key.{suggestion(part, fields)}"
-        repeated = {"estimand": EstimandSettings, "label": LabelSettings}
+        repeated = {"estimand": EstimandSettings, "label": Label}
         section = (section is Design and repeated.get(part)) or fields[part].annotation
     key = ".".join(path)
     if problem["type"] == "missing":

@@ -3,24 +3,10 @@
 import codecs
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from opal_lib.config.estimand_keys import check_estimand_keys
-from opal_lib.core.errors import listed, suggestion
-from opal_lib.core.names import column_key
-from opal_lib.tables.cells import category
-
-Value = bool | int | float | str
-
-
-def _not_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-def as_list(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
+from opal_lib.core.settings import Columns, Prediction, Section, Value, Values, Whole
 
 
 def _known_encoding(name: str) -> str:
@@ -35,20 +21,6 @@ def _known_encoding(name: str) -> str:
 
 
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Columns = Annotated[list[str], BeforeValidator(as_list)]
-Values = Annotated[list[Value], BeforeValidator(as_list)]
-Prediction = str | list[str] | dict[str, str]  # a column, several, or one for each class
-
-
-def prediction_columns(prediction: Prediction | None) -> list[str]:
-    if isinstance(prediction, dict):
-        return list(prediction.values())
-    return [prediction] if isinstance(prediction, str) else list(prediction or [])
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class PoolSettings(Section):
@@ -88,83 +60,6 @@ class PoolSettings(Section):
             )
         if self.image_root and not self.image:
             raise ValueError("image_root needs image, the column of file names")
-        return self
-
-
-class LabelSettings(Section):
-    column: str = "label"
-    type: Literal["binary", "continuous", "categorical"]
-    positive: Values = []
-    negative: Values = []
-    failed: Values = []
-    threshold: float | None = None
-    positive_when: Literal[">=", ">", "<=", "<"] | None = None
-    censored: Literal["hold", "limit", "half", "failed"] = "hold"
-    replicates: Literal["conflict", "mean", "median", "geometric_mean", "majority"] = "conflict"
-    unit: str | None = Field(default=None, min_length=1, max_length=60)
-    words: dict[str, Value] = {}
-    classes: list[Value] = Field(default=[], max_length=1000)
-    prediction: Prediction | None = None
-    decimal: Literal[".", ","] | None = None
-
-    @property
-    def binary(self) -> bool:
-        return self.type == "binary"
-
-    @property
-    def is_measured(self) -> bool:
-        """Whether the lab sends measurements, and not only yes or no."""
-        return self.type == "continuous" or self.threshold is not None
-
-    @property
-    def categorical(self) -> bool:
-        return self.type == "categorical"
-
-    @property
-    def class_names(self) -> list[str]:
-        return [category(name) for name in self.classes]
-
-    def class_number(self, name: Value) -> int:
-        """Where a class stands in `classes`. Raises `ValueError` if it is not there."""
-        names, key = self.class_names, class_key(name)
-        for number, known in enumerate(names):
-            if class_key(known) == key:
-                return number
-        raise ValueError(
-            f"{category(name)!r} is not a class of {self.column!r}, which has {listed(names)}."
-            + suggestion(category(name), names)
-        )
-
-    @property
-    def meaning(self) -> str:
-        if self.threshold is None:
-            return self.column
-        return f"{self.column} {self.positive_when} {self.threshold:g}"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.threshold is None) != (self.positive_when is None):
-            raise ValueError('threshold and positive_when go together, as 10 and "<" do')
-        if not self.binary and (self.threshold is not None or self.positive or self.negative):
-            raise ValueError('threshold, positive and negative need type = "binary"')
-        if self.categorical != bool(self.classes) or len(self.classes) == 1:
-            raise ValueError('type = "categorical" goes with classes, a list of two or more')
-        keys = [class_key(name) for name in self.classes]
-        if twice := [name for name in self.class_names if keys.count(class_key(name)) > 1]:
-            raise ValueError(f"classes names {listed(twice)} more than once")
-        if not self.is_measured and self.replicates not in ("conflict", "majority"):
-            raise ValueError(
-                "replicates can be averaged only for a readout; give a threshold, "
-                'or use replicates = "majority"'
-            )
-        if not self.is_measured and self.unit:
-            raise ValueError("only a measurement has a unit; give a threshold, or remove unit")
-        words = [
-            {str(word).strip().casefold() for word in words}
-            for words in (self.positive, self.negative, self.failed, self.words)
-        ]
-        if sum(map(len, words)) != len(set().union(*words)):
-            raise ValueError("a word may be in only one of positive, negative, failed and words")
         return self
 
 
@@ -289,8 +184,3 @@ class StopSettings(Section):
     exclude: float | None = None
     about: Literal["population", "pool"] = "population"
     boundary: Literal["anytime", "spending"] = "anytime"
-
-
-def class_key(name: object) -> str:
-    """Classes are told apart as columns are: not by case, spaces or underscores."""
-    return column_key(category(name))

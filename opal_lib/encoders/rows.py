@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import LabelDesign
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.encoders.base import Encoder
 from opal_lib.encoders.embeddings import MediaEncoder
@@ -25,7 +25,7 @@ class RowEncoder:
     """Scales and levels come from the pool's first rows, and stay fixed as it grows."""
 
     def __init__(
-        self, design: Design, frame: pd.DataFrame, embedded: Embedded | None = None
+        self, design: LabelDesign, frame: pd.DataFrame, embedded: Embedded | None = None
     ) -> None:
         self._media = embedded and MediaEncoder(frame, embedded.widths)
         frame = frame.iloc[:: max(1, len(frame) // _SUMMARY_ROWS)]
@@ -38,7 +38,7 @@ class RowEncoder:
             )
         levels = _MOST_PANEL_LEVELS if self._panel else MOST_LEVELS
         self._encoders: dict[str, Encoder] = {}
-        for name in design.model_columns():
+        for name in design.campaign.model_columns():
             if pd.api.types.is_numeric_dtype(frame[name]):
                 self._encoders[name] = NumericEncoder(frame[name])
             else:
@@ -78,10 +78,10 @@ class RowEncoder:
             codes = (class_numbers(frame[name], design.label) for name in names)
             return [np.where(own < 0, np.nan, own) for own in codes]
 
-        if not isinstance(design.pool.prediction, dict):
+        if not isinstance(design.prediction, dict):
             return np.column_stack(votes(design.predictions))
         probabilities = frame[design.predictions].to_numpy(float)
-        return np.column_stack([probabilities, *votes(design.evaluated_columns())])
+        return np.column_stack([probabilities, *votes(design.evaluated_columns)])
 
     def encode(self, frame: pd.DataFrame, rows: Ints, groups: Ints, identity: Ints) -> Inputs:
         encoded = [encoder.encode(frame[name]) for name, encoder in self._encoders.items()]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from opal_lib.config.sections import class_key
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.estimands.base import Estimand, Linearization, Reads, Sample
 from opal_lib.estimands.groups import cross, indicator
+from opal_lib.labels.base import class_key
 
 
 class _Totals(NamedTuple):

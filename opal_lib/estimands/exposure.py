@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opal_lib.config.sections import class_key
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.core.glm import BINOMIAL, GAUSSIAN, POISSON
@@ -13,6 +12,7 @@ from opal_lib.estimands.base import Reads, Sample
 from opal_lib.estimands.derived import OfDerivedOutcomes
 from opal_lib.estimands.groups import indicator
 from opal_lib.estimands.regression import Covariates, DesignMatrix
+from opal_lib.labels.base import class_key
 from opal_lib.tables.cells import category
 
 # kind: (family, name)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from opal_lib.config.sections import class_key
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError, listed
+from opal_lib.labels.base import class_key
 from opal_lib.tables.cells import category, cell_text
 
 # For one label, or by name for several.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opal_lib.config.sections import class_key
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.estimands.base import Estimand, Reads
 from opal_lib.estimands.on_arrays import ONLY_LABEL
+from opal_lib.labels.base import class_key
 from opal_lib.tables.cells import category
 from opal_lib.tables.numbers import NumberStyle
 

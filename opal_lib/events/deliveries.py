@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from opal_lib.events.types import Checked, Confirmed, FileRead, LabelsGiven, Suspicion
 from opal_lib.lab.checks.assay import Assay
-from opal_lib.lab.results import Replicate
+from opal_lib.lab.verdicts.results import Replicate
 
 
 @dataclass

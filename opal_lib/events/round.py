@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from opal_lib.events import types
 from opal_lib.inference.results import JointResult
-from opal_lib.lab.request_lines import RequestLine
+from opal_lib.lab.request.lines import RequestLine
 
 
 @dataclass

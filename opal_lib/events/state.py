@@ -14,9 +14,9 @@ from opal_lib.events.formats import upgrade_design
 from opal_lib.events.round import Round
 from opal_lib.events.types import Event, FileRead
 from opal_lib.inference.results import JointResult
-from opal_lib.lab.headings import declared_unit
-from opal_lib.lab.request_lines import RequestLine, rows_on_whole_plates
-from opal_lib.lab.results import Held, Results
+from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.request.lines import RequestLine, rows_on_whole_plates
+from opal_lib.lab.verdicts.results import Held, Results
 from opal_lib.store.artifacts import Artifact
 
 _MOST_CUMULATIVE_ROWS = 500_000
@@ -215,11 +215,6 @@ class State:
     @property
     def unreadable_files(self) -> list[FileRead]:
         return [reading for reading in self.inbox.values() if reading.unreadable]
-
-    @property
-    def results(self) -> Results:
-        """Those of the first label, which for most campaigns is the only one."""
-        return self.label_results[0]
 
     @property
     def held(self) -> list[Held]:

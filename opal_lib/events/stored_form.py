@@ -9,8 +9,8 @@ from opal_lib.encoders.pretrained.record import Embedded, EncoderRecord
 from opal_lib.events import types
 from opal_lib.events.types import Event, FileRead, LabelsGiven, PoolFile, Segment
 from opal_lib.inference.results import JointResult
-from opal_lib.lab.request_lines import Control, RequestLine
-from opal_lib.lab.results import Delivery, Held, Replicate
+from opal_lib.lab.request.lines import Control, RequestLine
+from opal_lib.lab.verdicts.results import Delivery, Held, Replicate
 from opal_lib.policy.curves import PolicyCurves
 from opal_lib.sampling.base import Stretch
 from opal_lib.sampling.withholding import Withheld

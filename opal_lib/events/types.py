@@ -6,8 +6,8 @@ from typing import Any, Literal
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.inference.results import JointResult
 from opal_lib.lab.checks.assay import Assay
-from opal_lib.lab.request_lines import Control, RequestLine
-from opal_lib.lab.results import Delivery
+from opal_lib.lab.request.lines import Control, RequestLine
+from opal_lib.lab.verdicts.results import Delivery
 from opal_lib.policy.curves import PolicyCurves
 from opal_lib.sampling.base import Stretch
 from opal_lib.sampling.withholding import Withheld

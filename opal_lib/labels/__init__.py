@@ -1,1 +1,1 @@
-"""The kinds of label, and what a result cell means for each."""
+"""The kinds of label: their keys, how a result cell becomes a label, and their likelihoods."""

@@ -1,14 +1,18 @@
-"""The interface that every kind of label has."""
+"""The base class of every kind of label, and what a result cell can mean."""
 
 import math
 from abc import ABC, abstractmethod
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-import numpy as np
+from pydantic import Field, model_validator
 
-from opal_lib.config.schema import LabelSettings
 from opal_lib.core.arrays import Floats
+from opal_lib.core.errors import OpalError, listed, suggestion
+from opal_lib.core.names import column_key
+from opal_lib.core.settings import Prediction, Section, Value, Values
+from opal_lib.labels.likelihoods import Likelihood
+from opal_lib.tables.cells import category
 
 
 class Status(Enum):
@@ -57,31 +61,41 @@ class Bound(NamedTuple):
         return math.nextafter(self.limit, self.farthest) if self.sign in ("<", ">") else self.limit
 
 
-class LabelKind(ABC):
-    """How a lab's words and numbers become a label of one `label.type`.
+class Label(Section, ABC):
+    """A `[label]` table of a campaign file. Each `type` is a subclass.
 
-    It covers only the reading of results. CONTRIBUTING.md lists what else a new kind needs.
+    A subclass says how the lab's words and numbers become a label, and which `likelihood` that
+    label has. No code outside this folder asks for the type by name, so a new kind works wherever
+    its likelihood does. Every kind has all the keys, because the stored design lists them all.
     """
 
-    takes_numbers = True  # False if only the kind's words are results
+    column: str = "label"
+    type: str
+    positive: Values = []
+    negative: Values = []
+    failed: Values = []
+    threshold: float | None = None
+    positive_when: Literal[">=", ">", "<=", "<"] | None = None
+    censored: Literal["hold", "limit", "half", "failed"] = "hold"
+    replicates: Literal["conflict", "mean", "median", "geometric_mean", "majority"] = "conflict"
+    unit: str | None = Field(default=None, min_length=1, max_length=60)
+    words: dict[str, Value] = {}
+    classes: list[Value] = Field(default=[], max_length=1000)
+    prediction: Prediction | None = None
+    decimal: Literal[".", ","] | None = None
 
-    def __init__(self, settings: LabelSettings) -> None:
-        self.settings = settings
+    takes_threshold: ClassVar[bool] = False  # and the words in `positive` and `negative`
+    takes_classes: ClassVar[bool] = False
 
-    def words(self) -> dict[str, float]:
-        """The words that stand for a label, in lower case."""
-        return {}
-
-    def why_unknown(self, text: str) -> str:
-        """Why a cell is held that is none of the words, if the kind takes no numbers."""
-        return (
-            f"{text[:40]!r} is not a binary result; send 1 or 0, or have it listed under "
-            "label.positive, label.negative or label.failed, or a label.threshold set"
-        )
-
+    @property
     @abstractmethod
-    def label_of(self, readout: float) -> float:
-        """The label that a measurement gives."""
+    def likelihood(self) -> Likelihood:
+        """How the label varies about its forecast."""
+
+    @property
+    @abstractmethod
+    def is_measured(self) -> bool:
+        """Whether the lab sends measurements. Otherwise only the kind's words are results."""
 
     @abstractmethod
     def read_bound(self, bound: Bound, text: str) -> Reading:
@@ -91,6 +105,89 @@ class LabelKind(ABC):
     def describe(self, label: float) -> str:
         """The label as a receipt shows it."""
 
-    @abstractmethod
-    def random_labels(self, mean: Floats, variance: Floats, random: np.random.Generator) -> Floats:
-        """Labels with these means and variances, for planning."""
+    @property
+    def binary(self) -> bool:
+        return self.likelihood.binary
+
+    @property
+    def categorical(self) -> bool:
+        return self.takes_classes
+
+    def known_words(self) -> dict[str, float]:
+        """The words that stand for a label, in lower case."""
+        return {}
+
+    def why_unknown(self, text: str) -> str:
+        """Why a cell is held that is neither one of the words nor a usable number."""
+        return (
+            f"{text[:40]!r} is not a number; send a number or 'failed', or have it listed "
+            "under label.words or label.failed"
+        )
+
+    def label_of(self, readout: float) -> float:
+        """The label that a measurement gives."""
+        return readout
+
+    def exported(self, label: float) -> str:
+        """The label as a table for analysts has it."""
+        return f"{label:.15g}"
+
+    def table_columns(self, predictions: Floats, labels: Floats) -> dict[str, Any]:
+        """This label's columns of the row-level table. NaN is a row with no label or prediction."""
+        return {"prediction": predictions, "label": labels}
+
+    @property
+    def meaning(self) -> str:
+        """What the label is, for an estimand's name: "IC50", or "IC50 < 10"."""
+        return self.column
+
+    def meaning_in(self, unit: str) -> str:
+        return f"{self.meaning} ({unit})"
+
+    @property
+    def class_names(self) -> list[str]:
+        """Empty unless the kind takes classes."""
+        return [category(name) for name in self.classes]
+
+    def class_number(self, name: object) -> int:
+        """Where a class stands in `classes`."""
+        names, key = self.class_names, class_key(name)
+        for number, known in enumerate(names):
+            if class_key(known) == key:
+                return number
+        raise OpalError(
+            f"{category(name)!r} is not a class of {self.column!r}, which has {listed(names)}."
+            + suggestion(category(name), names)
+        )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.threshold is None) != (self.positive_when is None):
+            raise ValueError('threshold and positive_when go together, as 10 and "<" do')
+        has_threshold_keys = self.threshold is not None or self.positive or self.negative
+        if has_threshold_keys and not self.takes_threshold:
+            raise ValueError('threshold, positive and negative need type = "binary"')
+        if self.takes_classes != bool(self.classes) or len(self.classes) == 1:
+            raise ValueError('type = "categorical" goes with classes, a list of two or more')
+        keys = [class_key(name) for name in self.classes]
+        if twice := [name for name in self.class_names if keys.count(class_key(name)) > 1]:
+            raise ValueError(f"classes names {listed(twice)} more than once")
+        if not self.is_measured and self.replicates not in ("conflict", "majority"):
+            raise ValueError(
+                "replicates can be averaged only for a readout; give a threshold, "
+                'or use replicates = "majority"'
+            )
+        if not self.is_measured and self.unit:
+            raise ValueError("only a measurement has a unit; give a threshold, or remove unit")
+        words = [
+            {str(word).strip().casefold() for word in words}
+            for words in (self.positive, self.negative, self.failed, self.words)
+        ]
+        if sum(map(len, words)) != len(set().union(*words)):
+            raise ValueError("a word may be in only one of positive, negative, failed and words")
+        return self
+
+
+def class_key(name: object) -> str:
+    """Classes are told apart as columns are: not by case, spaces or underscores."""
+    return column_key(category(name))

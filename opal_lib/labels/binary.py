@@ -2,11 +2,8 @@
 
 import operator
 
-import numpy as np
-
-from opal_lib.config.schema import LabelSettings
-from opal_lib.core.arrays import Floats
-from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, LabelKind, Reading, Status, held
+from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, Label, Reading, Status, held
+from opal_lib.labels.likelihoods import Bernoulli, Likelihood
 from opal_lib.tables.cells import category
 
 _USUAL_WORDS = dict.fromkeys(("1", "true", "yes", "y", "active", "positive", "pos"), 1.0)
@@ -14,38 +11,58 @@ _USUAL_WORDS |= dict.fromkeys(("0", "false", "no", "n", "inactive", "negative", 
 _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 
 
-class BinaryLabel(LabelKind):
-    def __init__(self, settings: LabelSettings) -> None:
-        super().__init__(settings)
-        self.takes_numbers = settings.is_measured
+class BinaryLabel(Label):
+    type: str = "binary"
+    takes_threshold = True
 
-    def words(self) -> dict[str, float]:
-        own = {category(word).casefold(): 1.0 for word in self.settings.positive}
-        own |= {category(word).casefold(): 0.0 for word in self.settings.negative}
+    @property
+    def likelihood(self) -> Likelihood:
+        return Bernoulli()
+
+    @property
+    def is_measured(self) -> bool:
+        return self.threshold is not None
+
+    @property
+    def meaning(self) -> str:
+        if self.threshold is None:
+            return self.column
+        return f"{self.column} {self.positive_when} {self.threshold:g}"
+
+    def meaning_in(self, unit: str) -> str:
+        return f"{self.meaning} {unit}"
+
+    def known_words(self) -> dict[str, float]:
+        own = {category(word).casefold(): 1.0 for word in self.positive}
+        own |= {category(word).casefold(): 0.0 for word in self.negative}
         # If the user reverses one usual word, the other usual words cannot be assumed either.
         if any(_USUAL_WORDS.get(word, label) != label for word, label in own.items()):
             return own
         usual = _USUAL_WORDS.items()
-        return {w: label for w, label in usual if not (self.takes_numbers and w.isdigit())} | own
+        return {w: label for w, label in usual if not (self.is_measured and w.isdigit())} | own
+
+    def why_unknown(self, text: str) -> str:
+        if self.is_measured:
+            return super().why_unknown(text)
+        return (
+            f"{text[:40]!r} is not a binary result; send 1 or 0, or have it listed under "
+            "label.positive, label.negative or label.failed, or a label.threshold set"
+        )
 
     def label_of(self, readout: float) -> float:
-        settings = self.settings
-        if settings.positive_when is None or settings.threshold is None:
+        if self.positive_when is None or self.threshold is None:
             return readout
-        return float(_COMPARISONS[settings.positive_when](readout, settings.threshold))
+        return float(_COMPARISONS[self.positive_when](readout, self.threshold))
 
     def read_bound(self, bound: Bound, text: str) -> Reading:
         if (label := self.label_of(bound.farthest)) == self.label_of(bound.nearest):
             return Reading(Status.VALUE, label, reason=f"counted as {self.describe(label)}")
-        if self.settings.censored == "failed":
+        if self.censored == "failed":
             return CENSORED_AS_FAILED
         return held(
-            f"{text} is censored, and could lie on either side of {self.settings.threshold:g}; "
+            f"{text} is censored, and could lie on either side of {self.threshold:g}; "
             "send an exact value, or 'failed'"
         )
 
     def describe(self, label: float) -> str:
         return "positive" if label else "negative"
-
-    def random_labels(self, mean: Floats, variance: Floats, random: np.random.Generator) -> Floats:
-        return (random.random(len(mean)) < mean).astype(float)

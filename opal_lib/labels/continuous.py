@@ -1,17 +1,22 @@
 """A label that is a number."""
 
-import numpy as np
-
-from opal_lib.core.arrays import Floats
-from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, LabelKind, Reading, Status, held
+from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, Label, Reading, Status, held
+from opal_lib.labels.likelihoods import Gaussian, Likelihood
 
 
-class ContinuousLabel(LabelKind):
-    def label_of(self, readout: float) -> float:
-        return readout
+class ContinuousLabel(Label):
+    type: str = "continuous"
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Gaussian()
+
+    @property
+    def is_measured(self) -> bool:
+        return True
 
     def read_bound(self, bound: Bound, text: str) -> Reading:
-        rule, value = self.settings.censored, bound.limit
+        rule, value = self.censored, bound.limit
         if rule == "failed":
             return CENSORED_AS_FAILED
         if rule == "hold":
@@ -25,6 +30,3 @@ class ContinuousLabel(LabelKind):
 
     def describe(self, label: float) -> str:
         return f"{label:g}"
-
-    def random_labels(self, mean: Floats, variance: Floats, random: np.random.Generator) -> Floats:
-        return mean + np.sqrt(variance) * random.standard_normal(len(mean))

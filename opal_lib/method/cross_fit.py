@@ -75,8 +75,8 @@ def cross_fit(
     shape = (len(pool), len(label.classes)) if label.categorical else len(pool)
     forecast = np.empty(shape, float if label.type == "continuous" else np.float32)
     spread = np.empty(len(pool)) if label.type == "continuous" else None
-    pilot = pool.for_label(0).pilot_inputs if design.pilot.density_ratio else None
-    outside = np.empty((len(pool.estimands.group_names), len(pool.for_label(0).pilot_labels)))
+    pilot = pool.model_data(0).pilot_inputs if design.pilot.density_ratio else None
+    outside = np.empty((len(pool.estimands.group_names), len(pool.model_data(0).pilot_labels)))
     held_out, training = [], FoldTraining()
     with one_thread():
         for number, fold in enumerate(_folds(design, pool, requested, seed)):
@@ -137,7 +137,7 @@ def _outside_weights(pool: Pool, pilot: Inputs) -> Floats:
     lines = []
     for code in range(len(pool.estimands.group_names)):
         rows = np.flatnonzero(pool.estimands.groups == code)
-        inside = pool.for_label(0).inputs(rows[:: max(1, len(rows) // _DENSITY_ROWS)])
+        inside = pool.model_data(0).inputs(rows[:: max(1, len(rows) // _DENSITY_ROWS)])
         lines.append(density_ratios(features(inside), features(pilot)))
     return np.array(lines)
 
@@ -161,5 +161,5 @@ def tuned_predictions(
     return (
         predictions,
         tunings,
-        OutsideErrors(pool.for_label(0).pilot_labels - outside, fitted.outside_weights),
+        OutsideErrors(pool.model_data(0).pilot_labels - outside, fitted.outside_weights),
     )

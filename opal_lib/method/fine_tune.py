@@ -38,13 +38,13 @@ def fine_tune(
 
     With `recalibration_only`, the design's own model is left out.
     """
-    data, design = pool.for_label(training.label), design.for_label(training.label)
+    data = pool.model_data(training.label)
     with one_thread():
         inputs = data.inputs(training.known.rows)
         if data.pilot_inputs is not None:
             inputs = data.pilot_inputs.take(training.pilot_rows).joined(inputs)
         forecaster = build_forecaster(
-            design,
+            design.for_label(training.label),
             data.label_info,
             data.example,
             seed,

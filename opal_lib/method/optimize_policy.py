@@ -150,7 +150,7 @@ class _ExpectedErrors:
     def tuned_mix(self, curves: PolicyCurves, variance: Floats, scores: Floats) -> float:
         """Try each share of uniform sampling on the training rows' held-out errors."""
         estimands, model, training = self._pool.estimands, self.model, self.model.training
-        pilot = self._pool.for_label(0).pilot_inputs
+        pilot = self._pool.model_data(0).pilot_inputs
         if not len(model.held_out):
             return 0.5
         groups = training.gather(None if pilot is None else pilot.groups, estimands.groups)

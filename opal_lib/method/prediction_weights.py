@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.arrays import Floats, Ints, group_means
 from opal_lib.pool.pool import Pool
 
@@ -31,13 +31,15 @@ def prediction_weights(design: Design, pool: Pool, final: Sequence[Floats]) -> d
     return weights
 
 
-def _given(design: Design, pool: Pool, label: int, rows: Ints) -> tuple[list[str], list[Floats]]:
+def _given(
+    design: LabelDesign, pool: Pool, label: int, rows: Ints
+) -> tuple[list[str], list[Floats]]:
     """Each prediction with a column for each class, or one column if there are no classes."""
-    inputs, names = pool.for_label(label).inputs(rows), design.predictions
+    inputs, names = pool.model_data(label).inputs(rows), design.predictions
     if (given := inputs.class_predictions) is None:
         return names, list((inputs.panel or inputs.prediction).raw.T[:, :, None])
     classes = np.arange(len(design.label.classes))
-    if not isinstance(table := design.pool.prediction, dict):
+    if not isinstance(table := design.prediction, dict):
         return names, [(column[:, None] == classes).astype(float) for column in given.T]
     places = np.array([design.label.class_number(name) for name in table])
     return ["class probabilities"], [

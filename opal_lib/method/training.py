@@ -58,7 +58,7 @@ class TrainingSet:
     @classmethod
     def of(cls, pool: Pool, requested: Requested) -> "TrainingSet":
         """Every label of `requested`, and all the pilot data."""
-        pilot_rows = np.flatnonzero(np.isfinite(pool.for_label(requested.label).pilot_labels))
+        pilot_rows = np.flatnonzero(np.isfinite(pool.model_data(requested.label).pilot_labels))
         return cls(requested.labelled, pilot_rows)
 
     @property
@@ -66,7 +66,7 @@ class TrainingSet:
         return self.known.label
 
     def labels(self, pool: Pool) -> Floats:
-        of_pilot = pool.for_label(self.label).pilot_labels
+        of_pilot = pool.model_data(self.label).pilot_labels
         return np.concatenate([of_pilot[self.pilot_rows], self.known.labels])
 
     def gather(self, of_pilot: np.ndarray | None, of_pool: np.ndarray) -> np.ndarray:

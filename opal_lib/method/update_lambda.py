@@ -27,7 +27,7 @@ def update_lambda(design: Design, pool: Pool, training: TrainingSet, held_out: F
             weights = tuning_weights(estimands.leverage[known.rows], known.probabilities)
             groups = estimands.groups[known.rows]
             return tune(known.labels, held_out[pilots:], weights, groups, count, events)
-        if (pilot := pool.for_label(training.label).pilot_inputs) is None:
+        if (pilot := pool.model_data(training.label).pilot_inputs) is None:
             return Tuning.none(count)
         groups = pilot.groups[training.pilot_rows]
         return tune(training.labels(pool), held_out, np.ones(pilots), groups, count, events)

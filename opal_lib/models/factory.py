@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import LabelDesign
 from opal_lib.encoders.inputs import Inputs
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.models.base import BaseForecaster, Model
@@ -25,7 +25,7 @@ _FOREST_FEATURES = 3
 
 
 def build_forecaster(
-    design: Design,
+    design: LabelDesign,
     label_info: LabelInfo,
     example: Inputs,
     seed: int,
@@ -39,23 +39,23 @@ def build_forecaster(
     `example` holds a few encoded rows, which fix the number of inputs. `folder` is where the
     user's own modules are looked for, and `embedded` names the encoders that may be fine-tuned.
     """
-    kind = "fixed" if recalibration_only else design.model.kind
+    kind = "fixed" if recalibration_only else design.campaign.model.kind
     forecaster: BaseForecaster
     if label_info.classes:
         forecaster = _class_forecaster(design, kind, label_info.classes, example, seed, folder)
     else:
         forecaster = _number_forecaster(design, kind, label_info, example, seed, weights, folder)
-    tunes_encoder = kind == "auto" and design.model.fine_tune
-    if not (embedded and tunes_encoder and policy_for(design.policy).uses_model):
+    tunes_encoder = kind == "auto" and design.campaign.model.fine_tune
+    if not (embedded and tunes_encoder and policy_for(design.campaign.policy).uses_model):
         return forecaster
     from opal_lib.models.tuned_encoder import TunedEncoder
 
-    encoder = TunedEncoder(design.model, label_info, embedded, seed, weights.trained)
+    encoder = TunedEncoder(design.campaign.model, label_info, embedded, seed, weights.trained)
     return Blend(forecaster, encoder, label_info.binary)
 
 
 def _number_forecaster(
-    design: Design,
+    design: LabelDesign,
     kind: str,
     label_info: LabelInfo,
     example: Inputs,
@@ -63,9 +63,9 @@ def _number_forecaster(
     weights: Weights,
     folder: Path | None,
 ) -> Forecaster:
-    settings = design.model
+    settings = design.campaign.model
     base = Combination(label_info) if example.panel else Recalibration(label_info)
-    if not policy_for(design.policy).uses_model:
+    if not policy_for(design.campaign.policy).uses_model:
         return Forecaster(base, [], use_prediction=False, recalibrate=True)
     features = example.features.scaled.shape[1]
     models: list[Model] = []
@@ -86,7 +86,7 @@ def _number_forecaster(
     if kind == "auto" and example.media:
         linear = (model for model in models if isinstance(model, Recalibration))
         models.append(EmbeddingProcess(next(linear, base)))
-    return Forecaster(base, models, design.pool.prediction is not None, settings.recalibrate)
+    return Forecaster(base, models, design.prediction is not None, settings.recalibrate)
 
 
 def panel_models(base: Recalibration, has_features: bool, seed: int) -> list[Model]:
@@ -98,25 +98,25 @@ def panel_models(base: Recalibration, has_features: bool, seed: int) -> list[Mod
 
 
 def _class_forecaster(
-    design: Design,
+    design: LabelDesign,
     kind: str,
     given: ClassPrediction,
     example: Inputs,
     seed: int,
     folder: Path | None,
 ) -> ClassForecaster:
-    if not policy_for(design.policy).uses_model:
+    if not policy_for(design.campaign.policy).uses_model:
         return ClassForecaster(ClassPrediction(given.class_count))
     features = example.features.scaled.shape[1]
     models: list[ClassModel] = []
     if kind == "sklearn":
         from opal_lib.models.classes.sklearn_classifier import SklearnClassifier
 
-        models = [SklearnClassifier(design.model, given, seed, folder)]
+        models = [SklearnClassifier(design.campaign.model, given, seed, folder)]
     elif kind == "auto" and features:
         models = [ClassKernel(given)]
         if features >= _FOREST_FEATURES:
             models.append(ClassForest(given, seed))
     if kind == "auto" and example.media:
         models.append(ClassEmbeddingKernel(given))
-    return ClassForecaster(given, models, design.model.recalibrate)
+    return ClassForecaster(given, models, design.campaign.model.recalibrate)

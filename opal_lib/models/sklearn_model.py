@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import clone, is_classifier
 
-from opal_lib.config.schema import ModelSettings
+from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.core.imports import import_object

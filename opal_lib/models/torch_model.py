@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from opal_lib.config.schema import ModelSettings
+from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.core.imports import import_object

@@ -5,7 +5,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from opal_lib.config.schema import ModelSettings
+from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Bools, Floats
 from opal_lib.core.torch_runs import repeatable
 from opal_lib.encoders.inputs import Inputs

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opal_lib.config.schema import PolicySettings
+from opal_lib.config.sections import PolicySettings
 from opal_lib.core.arrays import Floats, Ints, group_means
 from opal_lib.policy.curves import Curve, PolicyCurves
 

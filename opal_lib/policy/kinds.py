@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opal_lib.config.schema import PolicySettings
+from opal_lib.config.sections import PolicySettings
 from opal_lib.core.arrays import Floats, Ints, group_means
 from opal_lib.policy.base import Candidates, Policy, flat_curves
 from opal_lib.policy.curves import Curve, PolicyCurves, log_of

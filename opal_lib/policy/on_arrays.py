@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from opal_lib.config.schema import PolicySettings
+from opal_lib.config.sections import PolicySettings
 from opal_lib.core.arrays import Bools, Floats, finite
 from opal_lib.core.errors import OpalError
 from opal_lib.core.seeds import permutation

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from opal_lib.config.schema import PolicySettings
+from opal_lib.config.sections import PolicySettings
 from opal_lib.core.arrays import Floats
 from opal_lib.core.quiet import without_warnings
 from opal_lib.policy.base import Candidates

@@ -5,11 +5,11 @@ from pathlib import Path
 import pandas as pd
 
 from opal_lib.config.loading import resolve
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.errors import OpalError
-from opal_lib.lab.headings import declared_unit
-from opal_lib.lab.known_labels import columns_beside_label, read_known_labels
-from opal_lib.lab.request_lines import Control
+from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.request.lines import Control
+from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels
 from opal_lib.labels.base import Status
 from opal_lib.pool.columns import text_column
 from opal_lib.pool.reading import check_rows_are_whole, sorted_ids
@@ -52,7 +52,7 @@ def read_controls(design: Design, folder: Path | None) -> list[Control]:
     ]
 
 
-def _known_values(table: Table, design: Design) -> list[tuple[float, float | None, str]]:
+def _known_values(table: Table, design: LabelDesign) -> list[tuple[float, float | None, str]]:
     found, label, conventions = [], design.label, dict[str, str]()
     for row, entry in enumerate(read_known_labels(table, design, conventions)):
         reading = entry.reading

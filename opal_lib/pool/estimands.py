@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opal_lib.config.schema import Design, EstimandSettings, LabelSettings
+from opal_lib.config.schema import Design
+from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.arrays import Bools
 from opal_lib.core.errors import OpalError
 from opal_lib.core.imports import import_object
@@ -28,6 +29,7 @@ from opal_lib.estimands.pairs import KendallTau, UStatistic
 from opal_lib.estimands.quantile import Quantile
 from opal_lib.estimands.regression import OLS, Logistic, Poisson
 from opal_lib.estimands.selection import LabelSpec, Selection
+from opal_lib.labels.base import Label
 from opal_lib.pool.label_estimands import METRICS, build_exposure_effect, build_metric
 from opal_lib.pool.reading import CLUSTER
 from opal_lib.tables.cells import category
@@ -117,11 +119,11 @@ def _for_labels(
     return estimand
 
 
-def _reads(label: LabelSettings, settings: EstimandSettings) -> Reads:
+def _reads(label: Label, settings: EstimandSettings) -> Reads:
     return Reads(label.column, tuple(settings.classes) if label.categorical else ())
 
 
-def _meaning(label: LabelSettings, settings: EstimandSettings) -> str:
+def _meaning(label: Label, settings: EstimandSettings) -> str:
     if not (label.categorical and settings.classes):
         return label.meaning
     return f"{label.column} = {' or '.join(map(category, settings.classes))}"

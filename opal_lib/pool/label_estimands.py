@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS
-from opal_lib.config.schema import EstimandSettings, LabelSettings
+from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.core.names import column_key
 from opal_lib.estimands.auc import AUC
@@ -15,6 +15,7 @@ from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.classification import F1, Accuracy, Kappa, Precision, Recall, Specificity
 from opal_lib.estimands.derived import MAE, RMSE
 from opal_lib.estimands.exposure import ExposureEffect
+from opal_lib.labels.base import Label
 from opal_lib.labels.categorical import class_numbers
 
 METRICS: dict[str, Callable[..., Estimand]] = {
@@ -30,7 +31,7 @@ METRICS: dict[str, Callable[..., Estimand]] = {
 }
 
 
-def build_metric(settings: EstimandSettings, frame: pd.DataFrame, label: LabelSettings) -> Estimand:
+def build_metric(settings: EstimandSettings, frame: pd.DataFrame, label: Label) -> Estimand:
     names = filter(None, (settings.predicted or settings.score, settings.versus))
     columns = [frame[name] for name in names]
     if not label.categorical or settings.kind not in CLASSIFICATION_METRICS:
@@ -53,8 +54,8 @@ def build_metric(settings: EstimandSettings, frame: pd.DataFrame, label: LabelSe
 def build_exposure_effect(
     settings: EstimandSettings,
     frame: pd.DataFrame,
-    first: LabelSettings | None,
-    label: LabelSettings,
+    first: Label | None,
+    label: Label,
 ) -> Estimand:
     classes = label.class_names if label.categorical else None
     known = [name for name in settings.covariates if column_key(name) != column_key(label.column)]

@@ -10,10 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from opal_lib.config.schema import Design, LabelSettings
-from opal_lib.config.sections import class_key
-from opal_lib.core.errors import OpalError, listed
-from opal_lib.pool.column_names import (
+from opal_lib.columns.names import (
     is_coordinate,
     name_words,
     names_a_prediction,
@@ -22,6 +19,9 @@ from opal_lib.pool.column_names import (
     restates,
     subject,
 )
+from opal_lib.config.schema import Design
+from opal_lib.core.errors import OpalError, listed
+from opal_lib.labels.base import Label, class_key
 from opal_lib.pool.columns import typed_column
 from opal_lib.pool.reading import pool_wanted
 from opal_lib.pool.recoding import is_recoding
@@ -74,7 +74,7 @@ def _uses(design: Design) -> Iterator[tuple[str, Role]]:
         yield name, "prediction"
 
 
-def _note(name: str, roles: list[Role], label: LabelSettings, why: str) -> str:
+def _note(name: str, roles: list[Role], label: Label, why: str) -> str:
     places = {"send": "sent to the lab", "features": "a feature", "prediction": "a prediction"}
     fixes = {
         "send": "set pool.send without it",
@@ -94,7 +94,7 @@ def why_it_holds_label(
     name: str,
     column: pd.Series | None,
     role: Role,
-    label: LabelSettings,
+    label: Label,
     labels: pd.Series | None,
 ) -> str | None:
     """The evidence, if there is any. `labels` is the pool's own label column, if it has one."""
@@ -134,23 +134,23 @@ def _without_digits(column: pd.Series) -> pd.Series:
     return column.str.replace(r"[0-9a-f]{8,}|\d+", "", regex=True)
 
 
-def _could_be_label(column: pd.Series, label: LabelSettings) -> bool:
+def _could_be_label(column: pd.Series, label: Label) -> bool:
     if label.is_measured:
         return column.nunique() > 1
     return 1 < column.nunique() <= max(len(label.classes), 2) + 2  # and a word or two for failure
 
 
-def _class_words(label: LabelSettings) -> set[str]:
+def _class_words(label: Label) -> set[str]:
     """The classes that are not numbers, and not words that any column may hold."""
     keys = set(map(class_key, [*label.classes, *label.positive, *label.negative]))
     return {key for key in keys if re.search(r"[^\W\d_]", key)} - {"yes", "no", "true", "false"}
 
 
-def _names_label(word: str, label: LabelSettings) -> bool:
+def _names_label(word: str, label: Label) -> bool:
     return bool(subject(word)) and subject(word) == subject(label.column)
 
 
-def _classes_held(column: pd.Series, label: LabelSettings) -> list[str]:
+def _classes_held(column: pd.Series, label: Label) -> list[str]:
     """The label's values that the column holds, if it holds little else."""
     if pd.api.types.is_numeric_dtype(column) or not _could_be_label(column, label):
         return []
@@ -161,7 +161,7 @@ def _classes_held(column: pd.Series, label: LabelSettings) -> list[str]:
     return held if len(held) > 1 and shares[held].sum() > 0.8 else []
 
 
-def _paths_name_classes(column: pd.Series, label: LabelSettings) -> bool:
+def _paths_name_classes(column: pd.Series, label: Label) -> bool:
     """Whether the files are sorted into folders by class, or named after their classes."""
     if not _is_file_names(column):
         return False

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import LabelDesign
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.encoders.inputs import Inputs
 from opal_lib.encoders.pretrained.record import Embedded
@@ -22,7 +22,7 @@ class ModelData:
 
     def __init__(
         self,
-        design: Design,
+        design: LabelDesign,
         frame: pd.DataFrame,
         first_rows: int,
         groups: Ints,
@@ -52,7 +52,7 @@ class ModelData:
         return LabelInfo(binary, groups, hard, scale, mean, categories=encoder.categories)
 
     def _classes(self) -> ClassPrediction:
-        label, table = self._design.label, self._design.pool.prediction
+        label, table = self._design.label, self._design.prediction
         count, columns = len(label.classes), self._encoder.class_predictions
         if columns is None:
             return ClassPrediction(count)

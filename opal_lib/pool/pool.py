@@ -15,7 +15,7 @@ from opal_lib.core.errors import OpalError
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.estimands.groups import rows_with_values
 from opal_lib.estimands.joint import EstimandSet
-from opal_lib.lab.ids import lookalikes
+from opal_lib.lab.verdicts.ids import lookalikes
 from opal_lib.pool.estimands import build_estimands
 from opal_lib.pool.model_data import ModelData
 from opal_lib.sampling.base import SamplingDesign
@@ -72,7 +72,7 @@ class Pool:
             self._sampling = Stretches(self.segments, seed, self._design.policy.draw == "exact")
         return self._sampling
 
-    def for_label(self, number: int) -> ModelData:
+    def model_data(self, number: int) -> ModelData:
         """What the model of one label reads."""
         if number not in self._model_data:
             self._model_data[number] = ModelData(

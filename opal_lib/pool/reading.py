@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.media import content_column, problem_column
 from opal_lib.encoders.smiles import scaffolds
-from opal_lib.lab.known_labels import columns_beside_label, read_known_labels
+from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels
 from opal_lib.labels.base import Status
 from opal_lib.pool.columns import text_column
 from opal_lib.pool.roles import typed_columns
@@ -49,7 +49,7 @@ def pool_wanted(design: Design) -> Wanted:
 def pilot_wanted(design: Design) -> Wanted:
     views = list(design.each_label())
     needed = [name for own in views for name in (own.label.column, *own.predictions)]
-    needed += [name for own in views if own.label.categorical for name in own.evaluated_columns()]
+    needed += [name for own in views if own.label.categorical for name in own.evaluated_columns]
     required = list(
         dict.fromkeys(
             filter(
@@ -161,7 +161,7 @@ def pilot_rows(table: Table, design: Design, like: pd.DataFrame | None) -> Rows:
     return Rows(frame.iloc[by_content].reset_index(drop=True), notes)
 
 
-def _pilot_labels(table: Table, design: Design) -> np.ndarray:
+def _pilot_labels(table: Table, design: LabelDesign) -> np.ndarray:
     readings = [entry.reading for entry in read_known_labels(table, design)]
     for row, reading in enumerate(readings):
         if reading.status is Status.HELD:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS
-from opal_lib.config.schema import Design
+from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.encoders.smiles import describe_molecules
 from opal_lib.labels.categorical import class_numbers
@@ -18,7 +18,7 @@ def _numbers_and_classes(design: Design) -> tuple[list[str], list[str]]:
     """The columns that must be numbers, and those that name classes."""
     numbers, classes = list[str | None](), list[str | None]()
     for own in design.each_label():
-        names_classes = own.label.categorical and not isinstance(own.pool.prediction, dict)
+        names_classes = own.label.categorical and not isinstance(own.prediction, dict)
         (classes if names_classes else numbers).extend(own.predictions)
     numbers.append(design.pool.uncertainty)
     for one in design.estimand:
@@ -80,10 +80,10 @@ def _check_values(table: Table, design: Design, name: str, column: pd.Series) ->
     return [_check_prediction(table, own, name, column) for own in views]
 
 
-def _check_prediction(table: Table, own: Design, name: str, column: pd.Series) -> str | None:
+def _check_prediction(table: Table, own: LabelDesign, name: str, column: pd.Series) -> str | None:
     if column.isna().all():
         raise OpalError(f"{table.name}: the prediction column {name!r} is empty.")
-    is_table = isinstance(own.pool.prediction, dict)
+    is_table = isinstance(own.prediction, dict)
     if own.label.categorical and not is_table:
         unknown = column[(class_numbers(column, own.label) < 0) & column.notna()]
         found = f"{table.name}, column {name!r}: {listed(unknown.unique(), 3)} is not a class"

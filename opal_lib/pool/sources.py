@@ -10,14 +10,14 @@ import pandas as pd
 
 from opal_lib.core.errors import OpalError
 from opal_lib.store.artifacts import sha256
-from opal_lib.store.base import Entry, Store
+from opal_lib.store.base import Store, StoredFile
 from opal_lib.store.locations import open_store
 from opal_lib.store.ranges import RangeFile
 from opal_lib.tables.content import Content, chunks
-from opal_lib.tables.headers import id_place, texts
 from opal_lib.tables.reader import read_table
-from opal_lib.tables.stacking import closing_note, closing_rows
 from opal_lib.tables.streaming import read_pieces
+from opal_lib.tables.structure.headers import id_place, texts
+from opal_lib.tables.structure.stacking import closing_note, closing_rows
 from opal_lib.tables.table import (
     POOL_LIMITS,
     Table,
@@ -38,7 +38,7 @@ def is_folder(location: str) -> bool:
 class SourceFile:
     name: str
     store: Store
-    entry: Entry
+    entry: StoredFile
 
     def read(self) -> bytes:
         check_size(self.name, self.entry.size)
@@ -58,7 +58,7 @@ def check_size(name: str, size: int) -> None:
         raise UnreadableTable(f"{name} {error}") from None
 
 
-def folder_entries(store: Store) -> list[Entry]:
+def folder_entries(store: Store) -> list[StoredFile]:
     return [entry for entry in store.entries("") if entry.size and not entry.is_clutter]
 
 

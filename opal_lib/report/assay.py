@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from opal_lib.campaign.assay_checks import Measured
 from opal_lib.campaign.assay_text import amount
-from opal_lib.campaign.delivery_checks import DeliveryChecks
+from opal_lib.campaign.intake.assay_checks import Measured
+from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.events.state import State
 from opal_lib.report.assay_figures import control_chart, plate_maps
 from opal_lib.store.base import Store

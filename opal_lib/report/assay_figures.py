@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from opal_lib.campaign.assay_checks import Measured
+from opal_lib.campaign.intake.assay_checks import Measured
 from opal_lib.core.arrays import Bools
 from opal_lib.lab.checks.assay import Assay
 from opal_lib.lab.checks.plate_effects import Wells
-from opal_lib.lab.plates import SHAPES, well_place
+from opal_lib.lab.request.plates import SHAPES, well_place
 from opal_lib.report.figures import colour, literal, styled
 
 MOST_PLATES = 24

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
-from opal_lib.config.schema import LabelSettings
 from opal_lib.core.arrays import Floats, Ints, confidence_in
 from opal_lib.core.quiet import without_warnings
 from opal_lib.events.arrays import DrawArrays
 from opal_lib.events.types import RoundDrawn
 from opal_lib.inference.results import Interval
+from opal_lib.labels.base import Label
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -51,9 +51,7 @@ def styled(axes: Axes, x: str, y: str) -> Axes:
     return axes
 
 
-def policy_figure(
-    drawn: RoundDrawn, arrays: DrawArrays, order: Ints, label: LabelSettings
-) -> Figure:
+def policy_figure(drawn: RoundDrawn, arrays: DrawArrays, order: Ints, label: Label) -> Figure:
     """Each row's probability against its prediction, by group, with the drawn rows ringed.
 
     Args:

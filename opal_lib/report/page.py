@@ -113,7 +113,9 @@ def _round(store: Store, state: State, round_: Round, order: Ints) -> dict[str, 
         "lambdas": dict(zip(lambda_names(drawn), drawn.lambdas, strict=True)),
         "policy": drawn.policy,
         "image": _image(
-            figures.policy_figure(drawn, load_draw(store, drawn.arrays), order, state.design.label)
+            figures.policy_figure(
+                drawn, load_draw(store, drawn.arrays), order, state.design.labels[0]
+            )
         ),
     }
 

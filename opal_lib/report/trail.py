@@ -7,14 +7,14 @@ from datetime import datetime
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-from opal_lib.campaign.past_draws import requested_rows
-from opal_lib.config.schema import LabelSettings
+from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.events import types
 from opal_lib.events.authors import is_decision
 from opal_lib.events.state import State
 from opal_lib.events.types import Event, FileRead
-from opal_lib.lab.receipts import INBOX
-from opal_lib.lab.results import Results
+from opal_lib.lab.verdicts.receipts import INBOX
+from opal_lib.lab.verdicts.results import Results
+from opal_lib.labels.base import Label
 from opal_lib.tables.writing import csv_bytes
 
 _NO_AUTHOR, _BY_RULE, _NO_REASON = "(not recorded)", "(the stopping rule)", "(none given)"
@@ -85,7 +85,7 @@ def _what_was_decided(event: Event, state: State, budget: int) -> str:
     raise NotImplementedError(type(event).__name__)
 
 
-def _resolution(event: types.Resolved, labels: Sequence[LabelSettings]) -> str:
+def _resolution(event: types.Resolved, labels: Sequence[Label]) -> str:
     label = labels[event.label_number]
     new, old = _label_text(label, event.label) or "failed", _label_text(label, event.previous)
     typed = f" (given as {event.value})" * (event.value != new)
@@ -94,7 +94,7 @@ def _resolution(event: types.Resolved, labels: Sequence[LabelSettings]) -> str:
     return f"Set the {name} of {event.id} to {new}{typed}. {before}"
 
 
-def _label_text(label: LabelSettings, value: float | None) -> str:
+def _label_text(label: Label, value: float | None) -> str:
     if value is None:
         return ""
     return label.class_names[int(value)] if label.categorical else f"{value:.15g}"
@@ -148,9 +148,11 @@ def labels_csv(state: State) -> bytes:
     if state.design.lab.is_blind:  # the receipts know a row by its code
         columns["code"] = [code for one in state.rounds for code in one.codes(one.ids)]
     columns["round"] = list(state.round_of.values())
-    columns["probability"] = requested_rows(state.rounds, [state.results])[0].probabilities.tolist()
+    columns["probability"] = requested_rows(state.rounds, [state.label_results[0]])[
+        0
+    ].probabilities.tolist()
     for label, results in zip(state.design.labels, state.label_results, strict=True):
-        suffix = "" if results is state.results else f":{label.column}"
+        suffix = "" if results is state.label_results[0] else f":{label.column}"
         columns[f"label{suffix}"] = [_label_text(label, results.labels.get(i)) for i in ids]
         columns[f"source{suffix}"] = _sources(results, ids)
     return csv_bytes(list(columns), zip(*columns.values(), strict=True))

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from opal_lib.config.schema import Design, LabelSettings
+from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
-from opal_lib.lab.entries import Entry
-from opal_lib.lab.headings import split_unit
-from opal_lib.lab.known_labels import columns_beside_label, read_known_labels
-from opal_lib.lab.request_lines import Control, RequestLine
-from opal_lib.labels.base import Status
+from opal_lib.lab.layout.headings import split_unit
+from opal_lib.lab.request.lines import Control, RequestLine
+from opal_lib.lab.values.entries import Entry
+from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels
+from opal_lib.labels.base import Label, Status
 from opal_lib.pool.columns import text_column
 from opal_lib.pool.sample import read_rows_with_ids
 from opal_lib.pool.sources import StreamedPool, read_source
@@ -35,7 +35,7 @@ class SampledIds(NamedTuple):
 class AnswerKey:
     """Every row's result. A cell that gives no label is played as a failed assay."""
 
-    design: Design
+    design: LabelDesign
     ids: pd.Index
     codes: np.ndarray  # each row's place in `cells` and `values`
     cells: list[object]
@@ -43,9 +43,8 @@ class AnswerKey:
 
     @classmethod
     def read(
-        cls, design: Design, source: str | pd.DataFrame, only: SampledIds | None = None
+        cls, design: LabelDesign, source: str | pd.DataFrame, only: SampledIds | None = None
     ) -> "AnswerKey":
-        """`design` is one label's own."""
         label, wanted = design.label, _wanted(design)
         with _needing_labels():
             if only is None:
@@ -117,7 +116,7 @@ def check_label_columns(design: Design, source: str | pd.DataFrame) -> None:
             next(StreamedPool(source, _wanted(own)).pieces())
 
 
-def _wanted(design: Design) -> Wanted:
+def _wanted(design: LabelDesign) -> Wanted:
     required, optional = [design.pool.id, design.label.column], columns_beside_label(design)
     return Wanted(required, optional, encoding=design.pool.encoding)
 
@@ -130,7 +129,7 @@ def _needing_labels() -> Iterator[None]:
         raise OpalError(f"{error} Replay and simulation need the pool's labels.") from None
 
 
-def _played(entry: Entry, settings: LabelSettings) -> object:
+def _played(entry: Entry, settings: Label) -> object:
     """A cell that reads as the entry does, with no other column beside it."""
     reading = entry.reading
     if reading.label is None and not reading.censored:
@@ -143,7 +142,7 @@ def _played(entry: Entry, settings: LabelSettings) -> object:
     return _as_readout(reading.readout, settings)
 
 
-def _as_readout(readout: float, settings: LabelSettings) -> object:
+def _as_readout(readout: float, settings: Label) -> object:
     """Under a threshold, a readout of 0 or 1 must not be taken for an answer."""
     could_be_answer = settings.threshold is not None and readout in (0, 1)
     return f"{readout:.1f}" if could_be_answer else readout

@@ -11,7 +11,7 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from opal_lib.campaign.start import check_budget
+from opal_lib.campaign.start.starting import check_budget
 from opal_lib.config.loading import design_and_folder
 from opal_lib.core.errors import OpalError
 from opal_lib.core.parallel import Mapper

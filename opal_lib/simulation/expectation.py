@@ -5,12 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from opal_lib.campaign.start import prepare
+from opal_lib.campaign.start.starting import prepare
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.inference.clusters import small_sample_factor
-from opal_lib.labels.kinds import label_kind
 from opal_lib.method.fine_tune import FittedModel, fine_tune
 from opal_lib.method.optimize_policy import optimize_policy
 from opal_lib.method.training import Requested, TrainingSet
@@ -66,7 +65,7 @@ class Expectation:
         self, means: list[Floats], variances: list[Floats], forecast: Floats
     ) -> None:
         """Set the expected value, and its variance with every row labelled."""
-        random, kinds = np.random.default_rng(0), list(map(label_kind, self.design.labels))
+        random, kinds = np.random.default_rng(0), [one.likelihood for one in self.design.labels]
         clusters, values, alone, together = self._pool.estimands.clusters, [], [], []
         for _ in range(_SIMULATED_POOLS if self.size < 100_000 else 1):
             each = zip(kinds, means, variances, strict=True)
@@ -106,12 +105,12 @@ class Expectation:
                 f"The pool's labels behave like the {pilot_labels:,} pilot labels, and the model "
                 "stays as good as it is on those when they are held out. It usually gets better."
             )
-        elif design.label.binary and len(design.for_label(0).predictions) > 1:
+        elif design.labels[0].binary and len(design.for_label(0).predictions) > 1:
             first = (
                 "The predictions' consensus is a calibrated probability. That is a rough guess; "
                 "pilot labels would measure it."
             )
-        elif self._pool.for_label(0).label_info.hard_prediction:
+        elif self._pool.model_data(0).label_info.hard_prediction:
             first = (
                 "The 0/1 predictions are right 85% of the time. Pilot labels would measure that."
             )

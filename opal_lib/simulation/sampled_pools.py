@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from opal_lib.campaign.pool_growth import NewRows
-from opal_lib.campaign.start import Prepared
+from opal_lib.campaign.start.pool_growth import NewRows
+from opal_lib.campaign.start.starting import Prepared
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Ints
 from opal_lib.core.errors import OpalError

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from opal_lib.campaign.start import Prepared, check_budget, prepare
+from opal_lib.campaign.start.starting import Prepared, check_budget, prepare
 from opal_lib.config.loading import resolve
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from opal_lib.campaign import decisions, intake, schedule
+from opal_lib.campaign import decisions, schedule
 from opal_lib.campaign.algorithm import run_algorithm
-from opal_lib.campaign.start import start
+from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.start.starting import start
 from opal_lib.campaign.steps import Steps
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError, suggestion
-from opal_lib.lab.panel import PanelChecker
-from opal_lib.lab.receipts import Receipt
+from opal_lib.lab.reader import Reader
+from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.policy.kinds import POLICIES
 from opal_lib.simulation.study import Study
 from opal_lib.store.memory import MemoryStore
@@ -66,8 +67,8 @@ class _SimulatedSteps(Steps):
         self._study, self._trial = study, trial
         self._failures = np.random.default_rng([trial.seed, 5])
 
-    def read_inbox(self) -> intake.InboxPass:
-        return intake.InboxPass([], [])
+    def read_inbox(self) -> inbox.InboxPass:
+        return inbox.InboxPass([], [])
 
     def check_is_due(self) -> bool:
         return False
@@ -95,12 +96,12 @@ class _SimulatedSteps(Steps):
         for cells in columns:
             cells[self._failures.random(len(cells)) < self._trial.failure_rate] = "failed"
 
-        def check(panel: PanelChecker) -> list[Receipt]:
+        def check(panel: Reader) -> list[Receipt]:
             pairs = zip(panel.checkers, columns, strict=True)
             codes = round_.codes(round_.ids)  # repeats and controls change no interval
             return [checker.check_cells(codes, cells.tolist()) for checker, cells in pairs]
 
-        intake.give_labels(log, check)
+        inbox.give_labels(log, check)
         if state.outstanding(round_):
             raise OpalError(f"A simulated result was held: {state.held[0].reason}.")
         return True

@@ -17,7 +17,7 @@ _CLUTTER = ("thumbs.db", "desktop.ini", "_success")
 
 
 @dataclass(frozen=True)
-class Entry:
+class StoredFile:
     key: str
     size: int
     version: str  # changes whenever the content may have
@@ -48,10 +48,10 @@ class Store(ABC):
     def write(self, key: str, data: bytes) -> None: ...
 
     @abstractmethod
-    def entries(self, prefix: str) -> list[Entry]:
+    def entries(self, prefix: str) -> list[StoredFile]:
         """Everything under the folder `prefix`, sorted by key."""
 
-    def top_entries(self, prefix: str) -> list[Entry]:
+    def top_entries(self, prefix: str) -> list[StoredFile]:
         """As `entries`, without what lies in the folders under `prefix`."""
         return [e for e in self.entries(prefix) if "/" not in e.key.removeprefix(prefix)]
 
@@ -62,14 +62,14 @@ class Store(ABC):
     def read_many(self, keys: list[str]) -> list[bytes | None]:
         return [self.read(key) for key in keys]
 
-    def read_whole(self, entry: Entry) -> bytes | None:
+    def read_whole(self, entry: StoredFile) -> bytes | None:
         """The content of someone else's file, or None while they may still be writing it."""
         return self.read(entry.key)
 
-    def entry(self, key: str) -> Entry | None:
+    def entry(self, key: str) -> StoredFile | None:
         return next((entry for entry in self.entries(key) if entry.key == key), None)
 
-    def read_range(self, entry: Entry, start: int, stop: int) -> bytes | None:
+    def read_range(self, entry: StoredFile, start: int, stop: int) -> bytes | None:
         """Part of a file's content, or None if this version of it is gone."""
         data = self.read(entry.key) if self.entry(entry.key) == entry else None
         return None if data is None else data[start:stop]

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from opal_lib.core.errors import StoreError, StoreRefused, UnreadableObject
-from opal_lib.store.base import Entry, Store
+from opal_lib.store.base import Store, StoredFile
 
 # A file must have been left alone for this many seconds before it counts as whole.
 SETTLE_SECONDS = 2.0
@@ -99,7 +99,7 @@ class LocalStore(Store):
         with self._explained("list", ""):
             return sorted(path.name for path in self._root.iterdir() if path.is_dir())
 
-    def entries(self, prefix: str) -> list[Entry]:
+    def entries(self, prefix: str) -> list[StoredFile]:
         found, top = [], self._path(prefix)
 
         def refuse_if_forbidden(error: OSError) -> None:
@@ -117,15 +117,15 @@ class LocalStore(Store):
                     continue  # removed since the listing, or a dangling link
                 if stat.S_ISREG(status.st_mode):
                     key = start.removeprefix("./") + name
-                    found.append(Entry(key, status.st_size, _version(status)))
+                    found.append(StoredFile(key, status.st_size, _version(status)))
         return sorted(found, key=lambda entry: entry.key)
 
-    def entry(self, key: str) -> Entry | None:
+    def entry(self, key: str) -> StoredFile | None:
         with self._explained("read", key):
             status = path.stat() if (path := self._path(key)).is_file() else None
-        return status and Entry(key, status.st_size, _version(status))
+        return status and StoredFile(key, status.st_size, _version(status))
 
-    def read_range(self, entry: Entry, start: int, stop: int) -> bytes | None:
+    def read_range(self, entry: StoredFile, start: int, stop: int) -> bytes | None:
         with self._explained("read", entry.key):
             try:
                 with self._path(entry.key).open("rb") as file:
@@ -135,7 +135,7 @@ class LocalStore(Store):
             except FileNotFoundError:
                 return None
 
-    def read_whole(self, entry: Entry) -> bytes | None:
+    def read_whole(self, entry: StoredFile) -> bytes | None:
         path = self._path(entry.key)
         with self._explained("read", entry.key, UnreadableObject):
             try:

@@ -1,6 +1,6 @@
 """A store in memory."""
 
-from opal_lib.store.base import Entry, Store
+from opal_lib.store.base import Store, StoredFile
 
 
 class MemoryStore(Store):
@@ -20,6 +20,6 @@ class MemoryStore(Store):
     def write(self, key: str, data: bytes) -> None:
         self._objects[key] = data
 
-    def entries(self, prefix: str) -> list[Entry]:
+    def entries(self, prefix: str) -> list[StoredFile]:
         found = sorted(item for item in self._objects.items() if item[0].startswith(prefix))
-        return [Entry(key, len(data), str(hash(data))) for key, data in found]
+        return [StoredFile(key, len(data), str(hash(data))) for key, data in found]

@@ -3,7 +3,7 @@
 import io
 
 from opal_lib.core.errors import StoreError
-from opal_lib.store.base import Entry, Store
+from opal_lib.store.base import Store, StoredFile
 
 _LEAST_RANGE, _LONGEST_RANGE = 1 << 16, 1 << 23
 
@@ -11,7 +11,7 @@ _LEAST_RANGE, _LONGEST_RANGE = 1 << 16, 1 << 23
 class RangeFile(io.BufferedIOBase):
     """One version of a file. If that is replaced meanwhile, reading raises `StoreError`."""
 
-    def __init__(self, store: Store, entry: Entry) -> None:
+    def __init__(self, store: Store, entry: StoredFile) -> None:
         self._store, self._entry = store, entry
         self._position, self._start, self._range = 0, 0, b""
 

@@ -10,7 +10,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from opal_lib.core.errors import OpalError, StoreRefused
-from opal_lib.store.base import PROBE_KEY, PROBE_TEXT, Entry, Store
+from opal_lib.store.base import PROBE_KEY, PROBE_TEXT, Store, StoredFile
 from opal_lib.store.s3_errors import Request, error_code, explain
 
 _CONFIG = Config(
@@ -42,11 +42,11 @@ class S3Store(Store):
         with self._explained("read", key):
             return self._get(key)
 
-    def read_whole(self, entry: Entry) -> bytes | None:
+    def read_whole(self, entry: StoredFile) -> bytes | None:
         with self._explained("read", entry.key, delivered=True):
             return self._get(entry.key, IfMatch=entry.version)
 
-    def read_range(self, entry: Entry, start: int, stop: int) -> bytes | None:
+    def read_range(self, entry: StoredFile, start: int, stop: int) -> bytes | None:
         with self._explained("read", entry.key):
             return self._get(entry.key, IfMatch=entry.version, Range=f"bytes={start}-{stop - 1}")
 
@@ -128,19 +128,19 @@ class S3Store(Store):
             found = [item["Prefix"] for page in pages for item in page.get("CommonPrefixes", [])]
             return [prefix.removeprefix(self._prefix).rstrip("/") for prefix in found]
 
-    def entries(self, prefix: str) -> list[Entry]:
+    def entries(self, prefix: str) -> list[StoredFile]:
         return self._listed(prefix)
 
-    def top_entries(self, prefix: str) -> list[Entry]:
+    def top_entries(self, prefix: str) -> list[StoredFile]:
         return self._listed(prefix, Delimiter="/")
 
-    def _listed(self, prefix: str, **options: str) -> list[Entry]:
+    def _listed(self, prefix: str, **options: str) -> list[StoredFile]:
         with self._explained("list", prefix):
             pages = self._client.get_paginator("list_objects_v2").paginate(
                 Bucket=self._bucket, Prefix=self._prefix + prefix, **options
             )
             return [
-                Entry(item["Key"].removeprefix(self._prefix), item["Size"], item["ETag"])
+                StoredFile(item["Key"].removeprefix(self._prefix), item["Size"], item["ETag"])
                 for page in pages
                 for item in page.get("Contents", [])
             ]

@@ -1,1 +1,1 @@
-"""Read tables as people really save them, and write ones that are safe to open."""
+"""From the bytes of a user's file to its tables. `reader.py` is the way in."""

@@ -8,11 +8,14 @@ from typing import Generic, TypeVar
 import pandas as pd
 
 from opal_lib.core.errors import OpalError, StoreError
-from opal_lib.tables.archives import gunzipped, measured_zip, members
 from opal_lib.tables.block import Block, Contents, table_of
-from opal_lib.tables.frames import frame_block
-from opal_lib.tables.ods import read_ods
-from opal_lib.tables.parquet import is_parquet, parquet_table, read_parquet
+from opal_lib.tables.formats.archives import gunzipped, measured_zip, members
+from opal_lib.tables.formats.frames import frame_block
+from opal_lib.tables.formats.ods import read_ods
+from opal_lib.tables.formats.parquet import is_parquet, parquet_table, read_parquet
+from opal_lib.tables.formats.text import read_text
+from opal_lib.tables.formats.xls import read_xls
+from opal_lib.tables.formats.xlsx import read_xlsx
 from opal_lib.tables.table import (
     POOL_LIMITS,
     Limits,
@@ -24,9 +27,6 @@ from opal_lib.tables.table import (
     Wanted,
     joined,
 )
-from opal_lib.tables.text import read_text
-from opal_lib.tables.xls import read_xls
-from opal_lib.tables.xlsx import read_xlsx
 
 _T = TypeVar("_T")
 _Reader = Callable[[bytes, Reading], Contents]

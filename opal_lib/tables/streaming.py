@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from opal_lib.tables.block import table_of
 from opal_lib.tables.content import Content, first_bytes, opened
-from opal_lib.tables.parquet import is_parquet, parquet_pieces
+from opal_lib.tables.formats.parquet import is_parquet, parquet_pieces
+from opal_lib.tables.formats.text import text_pieces
 from opal_lib.tables.reader import as_unreadable, is_text, read_table
 from opal_lib.tables.table import POOL_LIMITS, Reading, Table, UnreadableTable, Wanted
-from opal_lib.tables.text import text_pieces
 
 # Text takes about ten times its size in memory, once it is split into cells.
 PARQUET_PIECE_BYTES, TEXT_PIECE_CHARACTERS = 32 << 20, 4 << 20

@@ -5,7 +5,8 @@ import pytest
 from opal_flows.campaign import campaign_flow
 from opal_flows.intake import intake_flow
 from opal_lib import Campaign, OpalError
-from opal_lib.campaign import heartbeat, rounds
+from opal_lib.campaign import heartbeat
+from opal_lib.campaign.rounds import drawing
 from opal_lib.store.locations import open_store
 from tests.flows.staging import add_deployment, add_run
 from tests.helpers import POOL, design
@@ -22,7 +23,7 @@ def test_each_kind_of_trouble_reaches_the_webhook(prefect, notifications, monkey
     def no_draw(*arguments):
         raise OpalError("There is no model <!channel>.")
 
-    monkeypatch.setattr(rounds, "draw", no_draw)
+    monkeypatch.setattr(drawing, "draw", no_draw)
     with pytest.raises(OpalError):
         campaign_flow(store, wait=False)
     add_run(prefect, own, {"type": "RUNNING"}, store)

@@ -10,7 +10,8 @@ import pytest
 
 from opal_flows.intake import intake_flow
 from opal_lib import Campaign, OpalError
-from opal_lib.campaign import heartbeat, intake
+from opal_lib.campaign import heartbeat
+from opal_lib.campaign.intake import inbox
 from opal_lib.store.bookmarks import ANNOUNCED, RECORDED
 from opal_lib.store.ledger import HEAD_KEY
 from opal_lib.store.local import LocalStore
@@ -26,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("client")
 
 def summarise(store):
     log = stored_at(store).log
-    intake.read_inbox(log)
+    inbox.read_inbox(log)
     for bookmark in (ANNOUNCED, RECORDED):  # as if a run had done these
         bookmark.write(log.store, len(log.events))
     idle.remember(log)

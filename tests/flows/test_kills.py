@@ -18,9 +18,9 @@ import httpx
 import psutil
 import pytest
 
-from opal_cli.servers import free_port, prefect_server_settings
+from opal_cli.serve.servers import free_port, prefect_server_settings
 from opal_lib import Campaign
-from opal_lib.campaign.audit import audit
+from opal_lib.campaign.audit.replay import audit
 from tests.flows.staging import answer_round
 from tests.helpers import POOL, ROOT, design, finish, run, stored_at, write_campaign
 from tests.servers import OPAL, PrefectApi, background, eventually

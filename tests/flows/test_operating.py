@@ -15,11 +15,11 @@ from prefect.client.schemas import FlowRun
 from prefect.flow_engine import run_flow
 from typer.testing import CliRunner
 
-from opal_cli import serving
-from opal_cli.journal import Journal
 from opal_cli.main import app
 from opal_cli.output import say
-from opal_cli.serve_watcher import ServeWatcher
+from opal_cli.serve import serving
+from opal_cli.serve.journal import Journal
+from opal_cli.serve.watcher import ServeWatcher
 from opal_flows.intake import intake_flow
 from opal_flows.serve import Service
 from opal_lib import Campaign, OpalError

@@ -8,7 +8,7 @@ import pytest
 
 from opal_flows.campaign import campaign_flow
 from opal_lib import Campaign, OpalError
-from opal_lib.campaign import rounds
+from opal_lib.campaign.rounds import drawing
 from opal_lib.core.errors import StoreError, StoreRefused
 from opal_tasks import resume, runs
 from tests.flows.staging import add_deployment
@@ -32,14 +32,14 @@ def add_run(prefect, store, state):
 
 
 def fail_first_draw(monkeypatch, error):
-    errors, draw = [error], rounds.draw
+    errors, draw = [error], drawing.draw
 
     def unreliable(*arguments):
         if errors:
             raise errors.pop()
         return draw(*arguments)
 
-    monkeypatch.setattr(rounds, "draw", unreliable)
+    monkeypatch.setattr(drawing, "draw", unreliable)
 
 
 def test_a_step_is_tried_again_when_the_store_fails(store, monkeypatch):

@@ -9,7 +9,7 @@ from opal_flows.intake import intake_flow
 from opal_flows.serve import Service
 from opal_flows.unblock import unblock_intake_flow
 from opal_lib import OpalError
-from opal_lib.campaign import intake
+from opal_lib.campaign.intake import inbox
 from opal_lib.store.locations import expand_locations, open_store
 from opal_tasks import passes
 from opal_tasks.resume import resume_campaign
@@ -37,7 +37,7 @@ def ready():
     """A campaign whose round is answered, so that it needs a run."""
     store = waiting_campaign("store")
     answer_round(store, 1)
-    intake.read_inbox(stored_at(store).log)
+    inbox.read_inbox(stored_at(store).log)
     return store
 
 

@@ -12,7 +12,7 @@ from opal_flows.campaign import campaign_flow
 from opal_flows.intake import intake_flow
 from opal_lib import Campaign
 from opal_lib.events.types import Confirmed
-from opal_tasks.mlflow_audit import compare_with_mlflow
+from opal_tasks.mlflow.audit import compare_with_mlflow
 from tests.flows.staging import SCHEDULED, SUSPENDED, add_deployment, add_run, state_of
 from tests.helpers import POOL, answers, deliver, design, result_file, stored_at
 from tests.servers import eventually

@@ -8,7 +8,7 @@ import yaml
 from cfnlint.api import lint
 from cfnlint.decode import cfn_yaml
 
-from opal_cli.servers import prefect_server_settings
+from opal_cli.serve.servers import prefect_server_settings
 from tests.helpers import ROOT
 
 TEMPLATE = (ROOT / "infra" / "bucket.yaml").read_text()

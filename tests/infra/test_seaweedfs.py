@@ -13,9 +13,9 @@ import pytest
 import yaml
 from botocore.exceptions import ClientError
 
-from opal_cli.servers import free_port, supervised
+from opal_cli.serve.servers import free_port, supervised
 from opal_lib import Campaign
-from opal_lib.campaign.audit import audit
+from opal_lib.campaign.audit.replay import audit
 from opal_lib.core.errors import StoreRefused
 from opal_lib.store.base import PROBE_KEY
 from opal_lib.store.locations import open_store

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import httpx
 
-from opal_cli.servers import free_port, supervised
+from opal_cli.serve.servers import free_port, supervised
 
 # Left alone, it reports usage and errors, asks PyPI for news, and answers any web page.
 QUIET = {
@@ -37,7 +37,7 @@ def label_studio(program, home, document_root, s3_endpoint):
     }
     command = [program, "start", "--no-browser", "--internal-host", "127.0.0.1"]
     with supervised([*command, "--port", str(port)], Path(home, "log"), settings) as wait_for:
-        with patch("opal_cli.servers._START_SECONDS", 900):  # it first builds its database
+        with patch("opal_cli.serve.servers._START_SECONDS", 900):  # it first builds its database
             wait_for(f"http://127.0.0.1:{port}/health")
         yield f"http://127.0.0.1:{port}"
 

@@ -45,8 +45,8 @@ def test_an_answer_counts_once_in_however_many_forms_it_comes():
 
 def test_annotators_who_disagree_are_a_conflict_unless_there_is_a_rule():
     state = read({"export.csv": EXPORTS["export.csv"]}, LABELS)
-    assert state.results.labels == {"a,b": 0, "p7": 0, "p8": 1}
-    assert state.results.conflicts == {"007", "p6"}
+    assert state.label_results[0].labels == {"a,b": 0, "p7": 0, "p8": 1}
+    assert state.label_results[0].conflicts == {"007", "p6"}
 
 
 def test_an_answer_that_is_changed_after_its_delivery_is_a_conflict():
@@ -68,7 +68,7 @@ def test_a_control_that_the_user_adds_is_a_column_and_one_may_be_renamed_for_its
     for record in (record for record in records if record["annotation_id"]):
         record[VOTED[0]["column"]] = record.pop("answer_1")
         record["QC"] = "fail" if record["opal_id"] == "p7" else "pass"
-    results = read({"export.json": records}).results
+    results = read({"export.json": records}).label_results[0]
     assert (results.labels, results.failed) == ({"007": 1, "a,b": 0, "p8": 1}, {"1E5", "p7"})
 
 
@@ -84,6 +84,6 @@ def test_a_task_whose_fields_were_damaged_is_held_and_the_rest_count(instead):
     [damaged] = [task for task in tasks if task["data"]["opal_id"] == "p7"]
     del damaged["data"]["opal_columns"]
     damaged["data"] |= instead
-    results = read({"export.json": tasks}).results
+    results = read({"export.json": tasks}).label_results[0]
     assert results.labels == {"007": 1, "a,b": 0, "p8": 1}
     assert any("not in that tool's layout" in one.reason for one in results.held)

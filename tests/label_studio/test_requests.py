@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
 from opal_lib import OpalError
-from opal_lib.campaign.audit import audit
+from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.due import can_move
 from opal_lib.config.loading import parse_design
 from opal_lib.encoders.images import for_browser
-from opal_lib.lab.cells import read_cells
-from opal_lib.lab.labelling_config import labelling_config
+from opal_lib.lab.request.labelling_config import labelling_config
+from opal_lib.lab.values.cells import read_cells
 from opal_lib.labels.base import Status
 from opal_lib.store.local import LocalStore
 from opal_lib.store.locations import open_store
@@ -105,7 +105,9 @@ def test_the_csv_request_is_enough_to_label_from_and_the_audit_needs_no_image(en
 
     deliver("store", "filled.csv", request.assign(spam=["yes", "no"] * 4).to_csv())
     assert campaign.next_round() is None
-    assert stored_at("store").state.results.labels == dict(zip(IDS, [1, 0] * 4, strict=True))
+    assert stored_at("store").state.label_results[0].labels == dict(
+        zip(IDS, [1, 0] * 4, strict=True)
+    )
     shutil.rmtree(pictures), shutil.rmtree(own)
     assert "requests repeat" in " ".join(audit(stored_at("store")))
 
@@ -121,7 +123,7 @@ def test_the_items_own_text_is_no_verdict_on_its_label(encoders):
     plan["pool"]["text"] = "review"
     campaign = started(plan, "store", POOL.rename(columns={"text": "review"}))
     campaign.add_labels(campaign.next_round().assign(spam="yes"))
-    assert stored_at("store").state.results.labels == dict.fromkeys(IDS, 1)
+    assert stored_at("store").state.label_results[0].labels == dict.fromkeys(IDS, 1)
 
 
 def test_the_key_can_be_set_while_a_round_is_open(store):

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from opal_lib import Campaign
-from opal_lib.campaign.audit import audit
+from opal_lib.campaign.audit.replay import audit
 from opal_lib.store.locations import open_store
 from tests.helpers import POOL, answers, deliver, design, run, stored_at
 from tests.label_studio import pools
@@ -87,7 +87,7 @@ def test_a_panel_on_texts_and_images(store, served_folder, people, encoders):
         deliver(store, f"export.{suffix}", owner.export(project, "JSON"))
     assert campaign.next_round() is None
     state = stored_at(store).state
-    assert (state.results.labels["p6"], state.label_results[2].labels["p8"]) == (0, 3)
+    assert (state.label_results[0].labels["p6"], state.label_results[2].labels["p8"]) == (0, 3)
     assert not state.held
     assert "requests repeat" in " ".join(audit(stored_at(store)))
 

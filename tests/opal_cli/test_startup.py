@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from opal_cli.prefect_process import make_database
+from opal_cli.serve.prefect_process import make_database
 from opal_lib import Campaign
 from opal_lib.campaign.algorithm import run_algorithm
 from opal_lib.campaign.due import flow_has_work
 from opal_lib.campaign.steps import Steps
 from opal_lib.store.bookmarks import ANNOUNCED
-from opal_tasks import mlflow_access, mlflow_record
+from opal_tasks.mlflow import access, record
 from tests.helpers import POOL, answers, deliver, design, result_file, stored_at, write_campaign
 from tests.servers import opal
 
@@ -136,26 +136,26 @@ def test_a_changed_setting_and_a_deadline_that_has_passed_are_work():
 
 def test_a_record_is_current_until_the_ledger_or_mlflow_changes(mlflow, monkeypatch):
     campaign, log = Campaign.start(design(), POOL, store="store"), stored_at("store").log
-    assert not mlflow_record.is_known_current(log)
-    mlflow_record.record(log)
-    assert mlflow_record.is_known_current(log)
+    assert not record.is_known_current(log)
+    record.record(log)
+    assert record.is_known_current(log)
     with monkeypatch.context() as changed:
         changed.setenv("MLFLOW_TRACKING_URI", "http://127.0.0.1:9")
-        assert not mlflow_record.is_known_current(log)
-    if mlflow_access.database_file():
+        assert not record.is_known_current(log)
+    if access.database_file():
         experiment = mlflow.get_experiment_by_name(log.state.design.name).experiment_id
         mlflow.delete_run(mlflow.search_runs([experiment])[0].info.run_id)
-        assert not mlflow_record.is_known_current(log)
-    mlflow_record.record(log)
-    assert mlflow_record.is_known_current(log)
+        assert not record.is_known_current(log)
+    record.record(log)
+    assert record.is_known_current(log)
     campaign.next_round()
     log.refresh()
-    assert not mlflow_record.is_known_current(log)
+    assert not record.is_known_current(log)
 
 
 def test_mlflows_file_has_the_tables_that_mlflow_would_make(empty_mlflow_database):
     Path("its.db").write_bytes(empty_mlflow_database)
-    mlflow_access.prepare()
+    access.prepare()
     assert tables_and_indexes(".opal/mlflow.db") == tables_and_indexes("its.db")
 
 

@@ -1,17 +1,17 @@
 """Say what a check found, in words that a person can act on."""
 
 from opal_lib.lab.checks.sample import Finding
-from opal_lib.labels.base import LabelKind
+from opal_lib.labels.base import Label
 
 
-def describe(finding: Finding, kind: LabelKind, here: str, there: str) -> str:
+def describe(finding: Finding, kind: Label, here: str, there: str) -> str:
     """`here` names the results that were checked, and `there` those they were compared with."""
     own, other = finding.here, finding.there
 
     def sides(number: str) -> str:
         return f"{own:{number}} in {here}, and {other:{number}} in {there}"
 
-    measure = "agreement (kappa)" if kind.settings.categorical else "rank correlation"
+    measure = "agreement (kappa)" if kind.categorical else "rank correlation"
     link = f"The {measure} of labels with predictions is {sides('.2f')}."
     match finding.kind:
         case "constant":
@@ -37,7 +37,7 @@ def describe(finding: Finding, kind: LabelKind, here: str, there: str) -> str:
         case "share":
             share = f"The share of {kind.describe(finding.value)} labels is {sides('.0%')}"
             return f"{share}, weighted to the pool. The coding or the assay may have changed."
-    ranked = "confidence" if kind.settings.categorical else "prediction"
+    ranked = "confidence" if kind.categorical else "prediction"
     return (
         f"In {here}, {own:.0%} of the rows with a high {ranked} failed, and {other:.0%} of those "
         "with a low one. The estimate assumes that assays fail at random, so it may be biased."

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 from sklearn.base import clone
 
-from opal_lib.config.schema import ModelSettings
+from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import OpalError
 from opal_lib.core.quiet import without_warnings

@@ -1,0 +1,179 @@
+"""A campaign's state and result, in words."""
+
+from collections import Counter
+from datetime import UTC, datetime
+
+from opal_cli.output import counted, say, shortened, table
+from opal_lib.campaign import schedule
+from opal_lib.campaign.assay_text import assay_sentences
+from opal_lib.campaign.status import (
+    MOST_IN_DETAIL,
+    headline,
+    label_facts,
+    sample_sentence,
+    status,
+    waiting_for,
+    warnings,
+)
+from opal_lib.core.errors import listed
+from opal_lib.events.state import State
+from opal_lib.inference.results import Interval
+from opal_lib.lab.verdicts.receipts import INBOX
+from opal_lib.store.base import Store
+
+_MOST_LISTED = 10
+
+
+def _since(time: str) -> str:
+    then = datetime.fromisoformat(time)
+    days = (datetime.now(UTC) - then).days
+    return f"{then:%Y-%m-%d %H:%M} UTC" + (f" ({counted(days, 'day')} ago)" if days else "")
+
+
+def say_what_is_awaited(store: Store, state: State) -> None:
+    address = store.address
+    for round_ in state.open_rounds:
+        missing = state.outstanding(round_)
+        say(
+            f"Round {round_.number} waits for {len(missing):,} of "
+            f"{counted(len(round_.ids), 'label')}, since {_since(round_.drawn.time)}."
+        )
+        if 0 < len(missing) <= _MOST_LISTED:
+            say(f"  Outstanding:     {', '.join(sorted(round_.codes(missing)))}")
+        say(f"  Send the lab:    {shortened(address(round_.request_key))}")
+        if state.design.lab.is_blind:
+            say(f"  Keep private:    {shortened(address(round_.blinding_key))} (what each code is)")
+        if state.design.lab.label_studio:
+            say(f"  Label Studio:    {shortened(address(round_.tasks_key))}")
+        if deadline := state.deadline(round_):
+            say(f"  Closes anyway:   {deadline:%Y-%m-%d %H:%M} UTC")
+    if state.open_rounds:
+        each = zip(state.design.labels, state.units, strict=True)
+        names = (f"{label.column!r}" + f" in {unit}" * bool(unit) for label, unit in each)
+        columns = f"{state.design.pool.id!r} and {', '.join(names)}"
+        say(f"  Put results in:  {shortened(address(INBOX))} (any file name; columns {columns})")
+    elif waiting_for(state) == "rows":
+        say(
+            f"Waiting for the pool to grow: {state.rows_arrived:,} of "
+            f"{state.design.pool.expected_rows:,} rows have come."
+            + " If no more will, run `opal complete-pool`."
+            * (not state.pool_lacks)
+        )
+
+
+def say_what_is_suspect(state: State) -> None:
+    """How to answer. The reasons stand beside the interval."""
+    if not state.suspicions:
+        return
+    files = dict.fromkeys(f.removeprefix(INBOX) for one in state.suspicions for f in one.files)
+    say(f"Suspect: {listed(files, _MOST_LISTED) or 'labels that were given in Python'}.")
+    say(f"  If the results are right:  opal confirm FILE{' INBOX_FILE' * bool(files)} --reason WHY")
+    if files:
+        say("  If a file is wrong:        opal withdraw FILE INBOX_FILE --reason WHY")
+    if schedule.is_paused(state):
+        say("  No more is drawn until then. You can also answer from the paused run in Prefect.")
+
+
+def say_what_is_held(state: State) -> None:
+    if not (held := state.held):
+        return
+    say(f"Held ({len(held):,}):")
+    for item in sorted(held, key=lambda item: not item.conflict)[:_MOST_LISTED]:
+        place = [
+            item.file and item.file.removeprefix(INBOX),
+            item.line and f"row {item.line}",
+            item.id,
+        ]
+        value = f" {item.text!r}" if item.text else ""
+        say(f"  {', '.join(str(part) for part in place if part)}{value}: {item.reason}")
+    if len(held) > _MOST_LISTED:
+        say("  The receipts and `opal status --json` list the rest.")
+    if not all(item.conflict for item in held):
+        say("  To dismiss a file's held rows, replace the file, or take it out of the inbox.")
+    if any(item.conflict for item in held):
+        say("  End a conflict with: opal resolve FILE ID VALUE --reason WHY")
+        say("  Or drop a whole file: opal withdraw FILE INBOX_FILE --reason WHY")
+
+
+def say_result(state: State) -> None:
+    intervals = state.result.intervals if state.result else []
+    for interval in intervals if len(intervals) <= MOST_IN_DETAIL else []:
+        span = interval.span
+        say(("" if state.complete else "So far: ") + headline(state, interval))
+        if state.stopped:
+            say(f"  Fixed interval:       {span(interval.lower, interval.upper)}")
+        say(f"  For this pool alone:  {span(interval.pool_lower, interval.pool_upper)}")
+        if (state.extended_after_look or not state.complete) and not state.stopped:
+            say(f"  Anytime-valid:        {span(interval.anytime_lower, interval.anytime_upper)}")
+        if len(intervals) > 1:
+            together = span(interval.simultaneous_lower, interval.simultaneous_upper)
+            say(f"  Simultaneous:         {together}")
+        if interval.worst_case:
+            say(f"  Worst-case estimate:  {span(*interval.worst_case)}, over the missing labels")
+        say(
+            f"  These {interval.labels:,} labels are worth {interval.effective_sample_size:,.0f} "
+            "drawn at random."
+        )
+    if len(intervals) > MOST_IN_DETAIL:
+        _say_table(state, intervals)
+    if sentence := sample_sentence(state):
+        say(sentence)
+    for label in label_facts(state):
+        if agreed := label["agreement"]:
+            say(
+                f"On the {counted(agreed['rows'], 'row')} with several votes for "
+                f"{label['column']}, two agree {agreed['rate']:.0%} of the time."
+            )
+    for sentence in assay_sentences(state):
+        say(sentence)
+    for warning in warnings(state):
+        say(f"Caution: {warning}")
+
+
+def _say_table(state: State, intervals: list[Interval]) -> None:
+    level = f"{100 * (1 - state.design.alpha):g}%"
+    table(
+        [
+            "" if state.complete else "so far",
+            "estimate",
+            f"{level} {'anytime-valid' if state.stopped else 'interval'}",
+            "simultaneous",
+            "ESS",
+        ],
+        (
+            [
+                one.name,
+                one.number(one.estimate),
+                one.span(one.anytime_lower, one.anytime_upper)
+                if state.stopped
+                else one.span(one.lower, one.upper),
+                one.span(one.simultaneous_lower, one.simultaneous_upper),
+                f"{one.effective_sample_size:,.0f}",
+            ]
+            for one in intervals
+        ),
+    )
+
+
+def say_status(store: Store, state: State) -> None:
+    facts = status(store, state)
+    counts = Counter({k: facts[f"labels_{k}"] for k in ("failed", "missing")})
+    extra = "".join(f", {count:,} {kind}" for kind, count in (+counts).items())
+    say(
+        f"{state.design.name}: {facts['state']}, round {facts['round']}. Of a budget of "
+        f"{state.budget:,}, {facts['labels_requested']:,} requested, "
+        f"{facts['labels_received']:,} received{extra}."
+    )
+    for label in facts["by_label"] if len(facts["by_label"]) > 1 else []:
+        say(f"  {label['column']}: {label['received']:,} received, {label['failed']:,} failed.")
+    say_result(state)
+    say_what_is_awaited(store, state)
+    say_what_is_suspect(state)
+    say_what_is_held(state)
+    for note in state.notes[-_MOST_LISTED:]:
+        say(f"Note: {note}")
+    if facts["unread_files"] or facts["waiting_for"] == "run":
+        unread = f"{counted(facts['unread_files'], 'file')} not yet read. " * bool(
+            facts["unread_files"]
+        )
+        say(f"{unread}`opal run` takes the next step.")

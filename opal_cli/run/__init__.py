@@ -1,0 +1,1 @@
+"""`opal run` and `opal demo`: a campaign in this process."""

@@ -1,0 +1,1 @@
+"""Replay a campaign from its store. `replay.py` is the way in."""

@@ -1,0 +1,1 @@
+"""Write each round's request for the lab."""

@@ -1,0 +1,1 @@
+"""Draw a round, and analyse the rounds that have closed."""

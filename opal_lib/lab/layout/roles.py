@@ -1,0 +1,186 @@
+"""Which columns of a lab's table hold the id and the label, and what the others are about."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+from opal_lib.config.schema import LabelDesign
+from opal_lib.core.names import column_key
+from opal_lib.lab.layout.fields import CONTEXT_WORDS, SPREAD_WORDS, Field, subject
+from opal_lib.lab.layout.headings import match_heading
+from opal_lib.lab.layout.value_columns import value_fields
+from opal_lib.labels import units
+from opal_lib.tables.block import Block
+from opal_lib.tables.cells import cell_text
+from opal_lib.tables.table import UnreadableTable, Wanted
+
+
+def wanted_results(design: LabelDesign, needs_id: bool = True) -> Wanted:
+    label, row_id = design.label, design.pool.id
+
+    def aliases(text: str) -> list[str]:
+        is_id = column_key(text) in map(column_key, design.lab_names("id"))
+        return [row_id] * is_id + [label.column] * bool(closeness(text, design))
+
+    words = (*label.positive, *label.negative, *label.failed, *label.words, *design.lab.ignore)
+    names = (*design.lab_names("id"), *design.lab_names("label"), *design.lab.accept)
+    return Wanted(
+        [row_id] * needs_id + [label.column],
+        aliases=aliases,
+        expected_text=[row_id, label.column, *names, *map(cell_text, words)],
+        encoding=design.lab.encoding,
+        encoding_key="lab.encoding",
+        id_column=row_id,
+    )
+
+
+def label_names(design: LabelDesign) -> list[str]:
+    return [design.label.column, *design.lab_names("label")]
+
+
+def closeness(heading: str, design: LabelDesign) -> int:
+    """The length of the longest of the label's names that the heading goes by, or 0."""
+    matching = (name for name in label_names(design) if match_heading(heading, name))
+    return max(map(len, map(column_key, matching)), default=0)
+
+
+def is_another_labels(heading: str, design: LabelDesign, others: Sequence[LabelDesign]) -> bool:
+    """With the labels ic50 and ic50_2, the second's column is no replicate of the first."""
+    return any(closeness(heading, other) > closeness(heading, design) for other in others)
+
+
+class Layout:
+    """Raises `UnreadableTable` if it is not clear which column is the id, or the label.
+
+    Attributes:
+        id: The id column. Pilot data may have none.
+        values: The label's column, or its replicates, each with what its heading says.
+        others: Every other column that could bear on the label.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        design: LabelDesign,
+        unit: str | None,
+        other_labels: Sequence[LabelDesign] = (),
+    ) -> None:
+        self.block, self.design, self.other_labels = block, design, other_labels
+        fields = [Field(position, column) for position, column in enumerate(block.columns)]
+        self._all = fields
+        fields = [field for field in fields if not self._is_ignored(field)]
+        self.id = self._id_field(fields)
+        fields = [f for f in fields if not is_another_labels(f.column.name, design, other_labels)]
+        self.values = value_fields([f for f in fields if f is not self.id], design, unit)
+        # The columns that we sent come back with our own text in them.
+        sent = [*design.pool.send, *design.pool.media.values()]
+        sent += [other.label.column for other in design.others]  # nor do these bear on this label
+        sent = [name for name in sent if name not in design.lab.accept]
+        rest = (f for f in fields if f is not self.id and f not in self.values)
+        self.others = [field for field in rest if not field.is_named(sent)]
+
+    def _is_ignored(self, field: Field) -> bool:
+        ours = (self.design.pool.id, self.design.label.column)
+        ignored = self.design.lab.ignore
+        if field.is_named(ours):  # only a position or a full heading picks one of several
+            ignored = [name for name in ignored if column_key(name) not in map(column_key, ours)]
+        return field.is_named(ignored)
+
+    def _id_field(self, fields: list[Field]) -> Field | None:
+        design = self.design
+        found = [field for field in fields if field.is_named(design.lab_names("id"))]
+        if not found:
+            columns = self.block.find(design.pool.id, Wanted())
+            found = [field for field in fields if any(field.column is c for c in columns)]
+        if any(field.texts != found[0].texts for field in found[1:]):
+            raise UnreadableTable(
+                f"has {len(found)} columns called {found[0].title!r}. Keep one, or put the others "
+                f'in lab.ignore by their place, as "column {found[1].position + 1}".'
+            )
+        return found[0] if found else None
+
+    @cached_property
+    def measurements(self) -> list[Field]:
+        """The other numeric columns, which may have signs and units of their own."""
+        return [
+            field
+            for field in self._all
+            if field is not self.id
+            and field not in self.values
+            and field.is_numeric
+            and not (field.is_bookkeeping or field.is_comment or field.words & SPREAD_WORDS)
+            and not self._is_about_label(subject(field.heading))
+        ]
+
+    @cached_property
+    def _subject_columns(self) -> list[Field]:
+        """The columns that another may be named for, as "Dose unit" is for Dose."""
+        ours = (self.id, *self.values)
+        return [field for field in self._all if field not in ours and not field.is_bookkeeping]
+
+    @cached_property
+    def label_subjects(self) -> set[str]:
+        names = [self.design.label.column, *(field.column.name for field in self.values)]
+        return {subject(name) for name in names}
+
+    def _is_about_label(self, about: str) -> bool:
+        return bool(about) and about in self.label_subjects
+
+    def is_named_for_label(self, field: Field, role: re.Pattern[str]) -> bool | None:
+        """True for "IC50 unit" beside IC50, False for "Dose unit" beside Dose, or else None."""
+        group = field.column.subheading  # a header that is merged over several columns
+        if (
+            group
+            and not units.is_unit(group)
+            and any(group == value.column.subheading for value in self.values)
+        ):
+            return True
+        if not (about := subject(field.heading, role)):
+            return None
+        if about in self.label_subjects:
+            return True
+        columns = self.measurements if about in CONTEXT_WORDS else self._subject_columns
+        if any(subject(f.heading) == about and f.heading != field.heading for f in columns):
+            return False
+        if any(_are_related(about, own) for own in self.label_subjects):
+            return True
+        others = (other for other in self.measurements if other is not field)
+        return False if any(_are_related(about, subject(f.heading)) for f in others) else None
+
+    def values_for(self, field: Field) -> list[Field]:
+        """The label's columns that `field` is about: one replicate for "QC 2", or else all."""
+        numbers = re.findall(r"\d+", field.heading)[-1:]
+        own = [value for value, heading in self.values.items() if heading.replicate in numbers]
+        return own or list(self.values)
+
+    def neighbour(self, field: Field, step: int) -> Field | None:
+        """The nearest numeric column on one side: the label's, or another measurement's."""
+        stop = len(self._all) if step > 0 else -1
+        beyond = (self._all[k] for k in range(field.position + step, stop, step))
+        return next((f for f in beyond if f in self.values or f in self.measurements), None)
+
+    def assign(
+        self, fields: list[Field], role: re.Pattern[str], step: int
+    ) -> dict[Field, list[Field]]:
+        """For each of the label's columns, those of `fields` that apply to it.
+
+        Replicates may share one sign or unit, or each have its own. `step` is the side on which a
+        field's own value usually stands.
+        """
+        if len(fields) == len(self.values):
+            return {value: [field] for value, field in zip(self.values, fields, strict=True)}
+        assigned: dict[Field, list[Field]] = {value: [] for value in self.values}
+        first, last = (end(value.position for value in self.values) for end in (min, max))
+        for field in fields:
+            about = subject(field.heading, role)
+            own = [value for value in self.values if subject(value.heading) == about]
+            if not own and first < field.position < last:
+                own = [value for value in self.values if value is self.neighbour(field, step)]
+            for value in own or self.values:
+                assigned[value].append(field)
+        return assigned
+
+
+def _are_related(a: str, b: str) -> bool:
+    """One is short for the other, as conc is for concentration."""
+    return min(len(a), len(b)) >= 3 and (a.startswith(b) or b.startswith(a))

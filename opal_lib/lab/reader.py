@@ -1,0 +1,103 @@
+"""Check a lab's file for each of a campaign's labels. A file may hold only some of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from typing import Any
+
+import pandas as pd
+
+from opal_lib.lab.layout.plate_reader import PlateReader
+from opal_lib.lab.layout.roles import is_another_labels, wanted_results
+from opal_lib.lab.verdicts.checker import ResultChecker, explained
+from opal_lib.lab.verdicts.receipts import Receipt, refused_file
+from opal_lib.lab.verdicts.results import Delivery
+from opal_lib.tables.block import Block, Contents
+from opal_lib.tables.reader import block_of_frame, read_blocks
+from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable, Wanted
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Each method gives a receipt for each label. It has no verdict if the label is not there."""
+
+    checkers: Sequence[ResultChecker]
+    plates: PlateReader | None = None
+
+    def changed(self, **changes: Any) -> "Reader":
+        return replace(self, checkers=[replace(one, **changes) for one in self.checkers])
+
+    def apply(self, delivery: Delivery, time: str = "") -> None:
+        self.checkers[delivery.label_number].results.apply(delivery, time)
+
+    def _wanted(self) -> Wanted:
+        """A header needs the id, and any one of the labels."""
+        first, *others = (wanted_results(checker.design) for checker in self.checkers)
+        first = replace(first, text_columns=self._sent_columns())
+        if not others:
+            return first
+
+        def aliases(text: str) -> list[str]:
+            is_other = any(own.required[-1] in own.aliases(text) for own in others)
+            return [*first.aliases(text), *([first.required[-1]] if is_other else [])]
+
+        words = [text for own in (first, *others) for text in own.expected_text]
+        return replace(first, aliases=aliases, expected_text=words)
+
+    def _sent_columns(self) -> list[str]:
+        """The columns of a request that come back with the pool's own text in them."""
+        pool = self.checkers[0].design.pool
+        typed = {pool.id, *(checker.design.label.column for checker in self.checkers)}
+        return [name for name in (*pool.send, *pool.media.values()) if name not in typed]
+
+    def check_file(self, key: str, data: bytes) -> list[Receipt]:
+        try:
+            if self.plates:
+                contents = self.plates.read_file(key, data, self._wanted())
+            else:
+                contents = read_blocks(data, "The file", self._wanted(), RESULT_LIMITS)
+        except UnreadableTable as error:
+            return self.refuse(key, explained(str(error)))
+        return self._check(key, contents)
+
+    def refuse(self, key: str, reason: str) -> list[Receipt]:
+        others = (Receipt(key, label_number=k) for k in range(1, len(self.checkers)))
+        return [refused_file(key, reason), *others]
+
+    def check_frame(self, frame: pd.DataFrame) -> list[Receipt]:
+        if self.plates:
+            return self._check(None, self.plates.read_frame(frame, self._wanted()))
+        block = block_of_frame(frame, self._wanted(), "The table of labels")
+        return self._check(None, Contents([block]))
+
+    def _check(self, file: str | None, contents: Contents) -> list[Receipt]:
+        if len(self.checkers) == 1:
+            return [self.checkers[0].check_tables(file, contents)]
+        receipts, blocks, notes = [], list(contents.blocks), contents.notes
+        for checker in self.checkers:
+            places = [k for k, block in enumerate(blocks) if _has_label(block, checker)]
+            receipts.append(
+                checker.check_tables(file, Contents([blocks[k] for k in places], notes))
+            )
+            # What could not be read at all is held once, under the first label that it is beside.
+            notes = []
+            for place in places:
+                blocks[place] = replace(blocks[place], bad_rows=[])
+        return receipts
+
+
+def _has_label(block: Block, checker: ResultChecker) -> bool:
+    design, others = checker.design, checker.other_labels
+    columns = block.find(design.label.column, wanted_results(design))
+    return any(not is_another_labels(column.name, design, others) for column in columns)
+
+
+def misspelt_columns(frame: pd.DataFrame, labels: list[str], receipts: list[Receipt]) -> list[str]:
+    """A table may lack a label on purpose, but hardly if it has a column of nearly that name."""
+    columns = [str(name) for name in frame.columns if name not in labels]
+    absent = [labels[one.label_number] for one in receipts if not one.verdicts and labels[1:]]
+    return [
+        f"The column {near!r} was not read. The label is {name!r}."
+        for name in absent
+        for near in get_close_matches(name, columns, 1, 0.75)
+    ]

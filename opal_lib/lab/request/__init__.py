@@ -1,0 +1,1 @@
+"""A request's lines, its plates, and its form in Label Studio."""

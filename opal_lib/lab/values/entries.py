@@ -1,0 +1,58 @@
+"""One result, on its way from a cell of the lab's table to a verdict."""
+
+from dataclasses import dataclass, field
+
+from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.values.cells import Measurement, Value
+from opal_lib.labels.base import Bound, Reading, Status, failed, held
+
+
+@dataclass(slots=True)
+class Entry:
+    """The columns beside a result change its `value`, until that is a `Reading`."""
+
+    line: int
+    id: object  # the cell, until it is matched to a requested id
+    text: str
+    value: Value
+    table: int = 0  # which of the file's sheets or tables it is in
+    place: str = ""  # and what that is called, if the file has several
+    unit_source: str = "the cell"  # where the unit of `value` stands, for messages
+    bound: Bound | None = None  # the limit in the campaign's unit, if the result is censored
+    annotator: str = ""
+    other_endpoint: bool = False  # the row is about something else, so it is no replicate
+    skipped: bool = False  # and lab.accept says so
+    id_note: str = ""  # how the id was matched, if not exactly
+    code: str = ""  # what the lab knows the id as, if requests are blind
+
+    @property
+    def status(self) -> Status:
+        return Status.VALUE if isinstance(self.value, Measurement) else self.value.status
+
+    @property
+    def reading(self) -> Reading:
+        assert isinstance(self.value, Reading)
+        return self.value
+
+    def hold(self, reason: str) -> None:
+        """An empty cell or a failed assay has no value to doubt, and the first doubt stands."""
+        if self.status is Status.VALUE:
+            self.value = held(reason)
+
+    def fail(self, reason: str) -> None:
+        if not self.other_endpoint:
+            self.value = failed(reason)
+
+
+@dataclass
+class Entries:
+    """A table's results, by the column that holds them and then by row."""
+
+    by_column: dict[Field, list[Entry | None]] = field(default_factory=dict)
+
+    def in_row(self, row: int) -> list[Entry]:
+        return [entry for column in self.by_column.values() if (entry := column[row])]
+
+    def all(self) -> list[Entry]:
+        rows = zip(*self.by_column.values(), strict=True)
+        return [entry for row in rows for entry in row if entry]

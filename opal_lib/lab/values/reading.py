@@ -1,0 +1,156 @@
+"""Read a table of results: each value, with everything beside it that bears on its meaning."""
+
+import re
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+from opal_lib.config.schema import LabelDesign
+from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.roles import Layout
+from opal_lib.lab.values import endpoints, quality, shared_column, signs, unit_columns
+from opal_lib.lab.values.cells import read_cells, shown
+from opal_lib.lab.values.entries import Entries, Entry
+from opal_lib.labels.base import Status, held
+from opal_lib.labels.units import is_unit
+from opal_lib.tables.block import Block
+
+_ANNOTATOR = re.compile(
+    r"(?i)(^|[._ ])(worker|annotator|rater|labell?er|reader|coder|user|completed.by|users)"
+    r".?(id|name)?$|^_session_id$"
+)
+_SECOND_REPLICATE = re.compile(r"(?i)(rep(licate)?|run|trial|[nr#])[ _=#.-]*2")
+
+
+def entries_of_cells(
+    ids: Sequence[object], cells: Sequence[object], design: LabelDesign
+) -> list[Entry]:
+    """Results that come with no table around them."""
+    values = read_cells(cells, design.label)
+    rows = enumerate(zip(ids, cells, values, strict=True), start=1)
+    return [Entry(line, row_id, shown(cell)[:200], value) for line, (row_id, cell, value) in rows]
+
+
+def entries_of_block(
+    block: Block,
+    design: LabelDesign,
+    conventions: dict[str, str],
+    from_lab: bool = True,
+    others: Sequence[LabelDesign] = (),
+) -> list[Entry]:
+    """The results in one table. Raises `UnreadableTable` if its layout is not clear.
+
+    Args:
+        block: The table.
+        design: The campaign's design.
+        conventions: What earlier tables have settled, such as the endpoint. This adds to it.
+        from_lab: False for a pool or pilot data, whose columns are about many things. Only signs,
+            units and the columns in lab.accept count there.
+        others: The design for each of the campaign's other labels.
+    """
+    layout = Layout(block, design, conventions.get("unit"), others)
+    entries = Entries({field: _column_entries(layout, field) for field in layout.values})
+    remaining = [field for field in layout.others if field.filled or _is_listed(field, layout)]
+
+    def take(is_of_kind: Callable[[Field, Layout], bool]) -> list[Field]:
+        found = [field for field in remaining if is_of_kind(field, layout)]
+        remaining[:] = [field for field in remaining if field not in found]
+        return found
+
+    of_signs, of_units = take(signs.is_sign_column), take(unit_columns.is_unit_column)
+    if not from_lab:
+        remaining = take(_is_listed)
+        of_units = [field for field in of_units if any(map(is_unit, field.filled))]
+    of_labels = take(shared_column.names_labels)
+    shared_column.keep_own_rows(layout, entries, of_labels)
+    of_endpoints = take(endpoints.is_endpoint_column)
+    for field in of_endpoints:
+        endpoints.apply_endpoint(layout, entries, field, conventions)
+    of_endpoints += of_labels
+    if design.label.is_measured:
+        for field in take(signs.is_limit_flag):
+            signs.apply_limit_flag(entries, field)
+    quality.apply_verdicts(layout, entries, remaining)
+    if design.label.is_measured:
+        signs.apply_signs(layout, entries, of_signs)
+        signs.apply_remarks(layout, entries, [f for f in remaining if not _is_listed(f, layout)])
+        unit_columns.apply_units(layout, entries, of_units, of_endpoints, conventions)
+    if from_lab:
+        signs.hold_not_detected(layout, entries)
+        _hold_beside_unnamed_numbers(layout, entries)
+        _hold_above_missing_ids(layout, entries)
+        _name_annotators(layout, entries)
+    return entries.all()
+
+
+def _is_listed(field: Field, layout: Layout) -> bool:
+    return field.is_named(layout.design.lab.accept)
+
+
+def _column_entries(layout: Layout, field: Field) -> list[Entry | None]:
+    block, column = layout.block, field.column
+    ids = layout.id.column.cells if layout.id else [None] * len(block.lines)
+    values = read_cells(column.cells, layout.design.label, block.decimal_hint)
+    entries: list[Entry | None] = []
+    for row, (line, text) in enumerate(zip(block.lines, field.texts, strict=True)):
+        entry = Entry(line, ids[row], text[:200], values[row])
+        others = [f.texts[row] for f in layout.values if row not in f.column.merged]
+        if row in column.merged and entry.status is not Status.EMPTY:
+            if any(others) or ids[row] == ids[row - 1]:
+                entries.append(None)  # one cell across several rows or columns is one result
+                continue
+            entry.hold(
+                f"the cell in the column {field.title!r} is merged with another id's; give each "
+                "id a cell of its own"
+            )
+        elif not text and (any(others) or field is not next(iter(layout.values))):
+            entries.append(None)  # fewer replicates than columns
+            continue
+        if "\ufffd" in text and column.uncertain_text:
+            entry.value = held(
+                f"the text in the column {field.title!r} is in an unknown code page; "
+                "set lab.encoding, or save the file as UTF-8"
+            )
+        entries.append(entry)
+    return entries
+
+
+def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
+    """A header that was merged over its replicates is left with only the first, once it is CSV."""
+    after = max(field.position for field in layout.values) + 1
+    field = next((field for field in layout.others if field.position == after), None)
+    if not (field and field.is_numeric and layout.design.label.is_measured):
+        return
+    is_unnamed = not (field.heading or field.is_bookkeeping)
+    if (is_unnamed or _SECOND_REPLICATE.fullmatch(field.heading)) and not _is_listed(field, layout):
+        for row, text in enumerate(field.texts):
+            for entry in entries.in_row(row) if text else []:
+                entry.hold(
+                    f"the numbers in {field.title!r} may be replicates; list that column beside "
+                    "the label's in lab.columns, or put it in lab.ignore"
+                )
+
+
+def _hold_above_missing_ids(layout: Layout, entries: Entries) -> None:
+    """An id that was merged down its replicates is left on only the first, once it is CSV."""
+    if layout.id is None or layout.design.label.replicates == "conflict":
+        return
+    ids, rows = layout.id.texts, range(len(layout.block.lines))
+    has_value = [any(entry.text for entry in entries.in_row(row)) for row in rows]
+    above = [
+        row for row, below in pairwise(rows) if ids[row] and not ids[below] and has_value[below]
+    ]
+    # A single such row at the end is more likely a total.
+    for row in above if above != [len(ids) - 2] else []:
+        for entry in entries.in_row(row):
+            entry.hold(
+                f"the next row has a result but nothing in the column {layout.id.title!r}, so it "
+                "may be a replicate; give every row its id"
+            )
+
+
+def _name_annotators(layout: Layout, entries: Entries) -> None:
+    field = next((field for field in layout.others if _ANNOTATOR.search(field.heading)), None)
+    if field is not None and len(layout.values) == 1:
+        for row, text in enumerate(field.texts):
+            for entry in entries.in_row(row):
+                entry.annotator = text[:100]

@@ -1,0 +1,1 @@
+"""From values to verdicts: match each to a requested id, and accept, fail or hold it."""

@@ -1,0 +1,145 @@
+"""Decide what becomes of each result that a lab sends."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from opal_lib.config.schema import LabelDesign
+from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
+from opal_lib.lab.values.entries import Entry
+from opal_lib.lab.values.reading import entries_of_block, entries_of_cells
+from opal_lib.lab.verdicts.ids import IdMatcher
+from opal_lib.lab.verdicts.receipts import Receipt
+from opal_lib.lab.verdicts.results import Results
+from opal_lib.lab.verdicts.settling import Settler
+from opal_lib.labels.base import Status
+from opal_lib.tables.block import Contents
+from opal_lib.tables.cells import cell_text
+from opal_lib.tables.table import UnreadableTable
+
+_SETTLED = "already settled by the campaign's owner"
+_CODES_HINT = "; results go under the codes in the request"
+_COLUMNS_HINT = " If the lab calls it something else, say so in lab.columns."
+
+
+@dataclass(frozen=True)
+class ResultChecker:
+    """Checks new results for one label against the ids that were requested, and the results so far.
+
+    Attributes:
+        design: The campaign's design.
+        requested: The ids that have been sent to the lab.
+        with_lookalike: Those that a spreadsheet could turn into another id of the pool.
+        results: The results so far.
+        is_in_pool: Whether a text is one of the pool's ids.
+        unrecorded_units: The units in files that were read by a release that ignored them.
+        label_number: Which of the campaign's labels `design` and `results` are for.
+        other_labels: The design for each of the others.
+        rereading: An old file is read under new rules, so it cannot reopen what was settled.
+        only: If given, every other id's rows are passed over in silence.
+        keys: If requests are blind, `requested` holds codes, and this says what each stands for.
+    """
+
+    design: LabelDesign
+    requested: Collection[str]
+    with_lookalike: Collection[str]
+    results: Results
+    is_in_pool: Callable[[str], bool]
+    unrecorded_units: Callable[[], list[str]]
+    label_number: int = 0
+    other_labels: Sequence[LabelDesign] = ()
+    rereading: bool = False
+    only: Collection[str] | None = None
+    keys: Mapping[str, str] | None = None
+
+    def check_tables(self, file: str | None, contents: Contents) -> Receipt:
+        receipt, conventions, entries = Receipt(file), self._conventions(), []
+        for number, block in enumerate(contents.blocks):
+            place = block.place if len(contents.blocks) > 1 else ""
+            try:
+                found = entries_of_block(block, self.design, conventions, others=self.other_labels)
+            except UnreadableTable as error:
+                receipt.hold_unread(f"The {place or 'table'} {error}", table=number)
+                continue
+            for entry in found:
+                entry.table, entry.place = number, place
+            entries += found
+            for bad in block.bad_rows:
+                receipt.hold_unread(bad.reason, bad.line, bad.text, number)
+        for note in contents.notes:
+            receipt.hold_unread(explained(note))
+        return self._check(receipt, entries, conventions)
+
+    def check_cells(self, ids: Sequence[object], cells: Sequence[object]) -> Receipt:
+        entries = entries_of_cells(ids, cells, self.design)
+        return self._check(Receipt(None), entries, self._conventions())
+
+    def _conventions(self) -> dict[str, str]:
+        unit = declared_unit(self.design.label)
+        return self.results.conventions | ({"unit": unit} if unit else {})
+
+    def _check(
+        self, receipt: Receipt, entries: list[Entry], conventions: dict[str, str]
+    ) -> Receipt:
+        receipt.label_number = self.label_number
+        receipt.entries = self._of_requested_ids(receipt, entries)
+        hold_bare_answers(receipt.entries, self.design.label)
+        receipt.unit_assumed, receipt.unit_stated = read_measurements(
+            receipt.entries,
+            self.design.label,
+            conventions,
+            lambda: EarlierNumbers(self.results.readouts(), self.unrecorded_units()),
+        )
+        by_id: dict[str, list[Entry]] = defaultdict(list)
+        for entry in receipt.entries:
+            row_id, is_held = str(entry.id), entry.status is Status.HELD
+            if self.only is not None and row_id not in self.only:
+                continue
+            if row_id in self.results.resolved and (self.rereading or is_held):
+                receipt.say(entry, "duplicate", _SETTLED)
+            elif entry.other_endpoint:
+                receipt.hold(entry)
+            else:
+                by_id[row_id].append(entry)
+        Settler(self.design.label, self.results, receipt).settle(by_id)
+        # A file that gave nothing must not decide how later ones are read.
+        if any(entry.status is Status.VALUE for entry in receipt.entries):
+            receipt.conventions = dict(conventions.items() - self._conventions().items())
+        return receipt
+
+    def _of_requested_ids(self, receipt: Receipt, entries: list[Entry]) -> list[Entry]:
+        """The results for requested ids. Every other entry gets its verdict here."""
+        ids = [cell_text(entry.id) for entry in entries]
+        # Replicates side by side are one row, so they count as one use of their id.
+        rows = {(entry.table, entry.line, text) for entry, text in zip(entries, ids, strict=True)}
+        in_file = [text for _, _, text in rows]
+        matcher = IdMatcher(self.requested, self.with_lookalike, in_file, self.is_in_pool)
+        found = []
+        for entry, given in zip(entries, ids, strict=True):
+            match = matcher.match(given)
+            entry.id = match.id or given[:200]
+            if self.keys and match.id:
+                entry.id, entry.code = self.keys[match.id], match.id
+            if match.id and entry.status is not Status.EMPTY and not entry.skipped:
+                entry.id_note = match.note
+                found.append(entry)
+            elif self.only is not None:
+                continue
+            elif entry.skipped:
+                receipt.say(entry, "skipped")
+            elif entry.status is Status.EMPTY:
+                status = "outstanding" if match.id or match.ambiguous else "not requested"
+                receipt.say(entry, status, "the cell is empty")
+            elif match.ambiguous or not given:
+                receipt.hold(entry, match.note or "the row has no id", known=False)
+            else:
+                reason = "this id was not requested; the value is kept, but not used"
+                receipt.say(entry, "not requested", reason + _CODES_HINT * bool(self.keys))
+        return found
+
+
+def explained(reason: str) -> str:
+    """The nearest column name may be another measurement's, so it is not suggested."""
+    reason = reason.partition(" Did you mean")[0]
+    return reason + _COLUMNS_HINT * ("has no column" in reason)

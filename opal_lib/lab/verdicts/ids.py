@@ -1,0 +1,170 @@
+"""Match the ids that come back to those that were sent, which a spreadsheet may have changed."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from decimal import Decimal
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from opal_lib.core.arrays import Bools
+from opal_lib.core.errors import listed
+from opal_lib.lab.verdicts import damaged_ids
+from opal_lib.tables.writing import escape_formula
+
+_NUMBER = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_FIX = "format the id column as text and send it again"
+_NUMERIC = re.compile(_NUMBER)
+_AS_A_SPREADSHEET_WRITES = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]*[1-9])?")
+
+
+def _loose(text: str) -> str | Decimal:
+    """What survives a spreadsheet: not leading zeros, a leading apostrophe, or case."""
+    if text.startswith('="') and text.endswith('"'):
+        text = text[2:-1]
+    text = text.lstrip("'")
+    return Decimal(text.replace(",", ".")) if _NUMERIC.fullmatch(text) else text.lower()
+
+
+def lookalikes(ids: pa.Array) -> Bools:
+    """The ids that could be mistaken for another once altered, as 007 and 07 both become 7."""
+    text = pc.utf8_lower(pc.utf8_ltrim(ids, "'"))
+    numeric = pc.match_substring_regex(text, f"^(?:{_NUMBER})$")
+    flags, is_number = np.zeros(len(ids), bool), np.asarray(numeric)
+    numbers = pc.replace_substring(text.filter(numeric), ",", ".").cast(pa.float64())
+    for rows, keys in ((is_number, numbers), (~is_number, text.filter(pc.invert(numeric)))):
+        if len(keys):
+            ranks = pc.rank(keys, tiebreaker="dense").to_numpy().astype(np.intp)
+            flags[rows] = np.bincount(ranks)[ranks] > 1
+    return flags
+
+
+class Match(NamedTuple):
+    id: str | None
+    note: str = ""
+    ambiguous: bool = False  # or damaged: the row is held
+
+
+class IdMatcher:
+    """Matches the ids of one file.
+
+    Args:
+        requested: The ids that were sent.
+        with_lookalike: Those of them that a spreadsheet could turn into another id of the pool.
+        in_file: The file's ids.
+        is_in_pool: Tells an id that was not requested from one that was damaged. It may be slow.
+    """
+
+    def __init__(
+        self,
+        requested: Collection[str],
+        with_lookalike: Collection[str],
+        in_file: Collection[str],
+        is_in_pool: Callable[[str], bool] = lambda text: False,
+    ) -> None:
+        self._requested, self._with_lookalike, self._in_file = requested, with_lookalike, in_file
+        self._is_in_pool = is_in_pool
+        self._matches: dict[str, Match] = {}
+
+    @cached_property
+    def _counts_in_file(self) -> Counter[str]:
+        return Counter(self._in_file)
+
+    @cached_property
+    def _originals(self) -> damaged_ids.Originals:
+        return damaged_ids.Originals(self._requested)
+
+    @cached_property
+    def _by_unpadded_form(self) -> dict[str, list[str]]:
+        index = defaultdict(list)
+        for known in self._requested:
+            index[damaged_ids.without_padding(known)].append(known)
+        return index
+
+    @cached_property
+    def _by_loose_form(self) -> dict[str | Decimal, list[str]]:
+        index = defaultdict(list)
+        for known in self._requested:
+            for form in {_loose(known), _loose(escape_formula(known))}:
+                index[form].append(known)
+        return index
+
+    @cached_property
+    def _file_kept_text(self) -> bool:
+        """An id such as 007 came back intact, so this file's ids were not turned into numbers."""
+        return any(
+            text in self._requested
+            and _NUMERIC.fullmatch(text)
+            and not _AS_A_SPREADSHEET_WRITES.fullmatch(text)
+            for text in self._in_file
+        )
+
+    def match(self, text: str) -> Match:
+        if text not in self._matches:
+            self._matches[text] = self._match(text)
+        return self._matches[text]
+
+    def _match(self, text: str) -> Match:
+        exact = text in self._requested
+        if len(text) > 4 and text[0].isdigit() and (rivals := self._lost_among(text, exact)):
+            return _ambiguous(text, rivals)
+        if exact and text not in self._with_lookalike:
+            return Match(text)
+        candidates = self._by_loose_form.get(_loose(text)) or self._misdecoded(text)
+        if exact:
+            altered = _AS_A_SPREADSHEET_WRITES.fullmatch(text) and not self._file_kept_text
+            rivals = [c for c in candidates if c != text and (altered or escape_formula(c) == text)]
+            return _ambiguous(text, [text, *rivals]) if rivals else Match(text)
+        if not candidates:
+            return self._match_damaged(text)
+        if len(sent := [known for known in candidates if escape_formula(known) == text]) == 1:
+            return Match(sent[0])
+        if len(candidates) > 1 or candidates[0] in self._with_lookalike:
+            return _ambiguous(text, candidates)
+        return Match(candidates[0], f"the id {text} was matched to {candidates[0]}")
+
+    def _lost_among(self, text: str, exact: bool) -> list[str]:
+        """The ids that all became `text`, if it is one of them and the others are not here."""
+        if not damaged_ids.has_lost_digits(text) or (exact and not text.isdigit()):
+            return []
+        found = self._originals.of_number(text)
+        missing = [known for known in found if known != text and known not in self._counts_in_file]
+        return found if len(found) > 1 and missing else []
+
+    def _match_damaged(self, text: str) -> Match:
+        if lost := damaged_ids.has_lost_digits(text):
+            found = self._originals.of_number(text)
+        else:
+            found = self._by_unpadded_form.get(damaged_ids.without_padding(text), [])
+            found = found or [k for k in [text.removesuffix(" 00:00:00")] if k in self._requested]
+        dated = [] if found else self._originals.of_date(text)
+        suspect = found or dated or (lost and not text.isdigit()) or damaged_ids.is_date(text)
+        if not suspect or self._is_in_pool(text):
+            return Match(None)
+        # Several rows that lost their last digits may have been several ids.
+        is_repeated = lost and self._counts_in_file[text] > 1
+        if len(found) == 1 and found[0] not in self._counts_in_file and not is_repeated:
+            return Match(found[0], f"the id {text} was matched to {found[0]}")
+        # A date is never matched, since SEP2 and SEPT2 become the same one.
+        likely = f", probably from {listed(sorted(found or dated))}" if found or dated else ""
+        return Match(None, f"a spreadsheet has damaged the id {text}{likely}; {_FIX}", True)
+
+    def _misdecoded(self, text: str) -> list[str]:
+        """Excel opens UTF-8 as Windows-1252."""
+        with suppress(UnicodeError):
+            return self._by_loose_form.get(_loose(text.encode("cp1252").decode()), [])
+        return []
+
+
+def _ambiguous(text: str, candidates: list[str]) -> Match:
+    others = "" if len(candidates) > 1 else " or another id of the pool"
+    return Match(
+        None,
+        f"the id {text} is ambiguous: it could be {listed(sorted(candidates))}{others}; {_FIX}",
+        ambiguous=True,
+    )

@@ -1,0 +1,112 @@
+"""A receipt: the verdict on each row that a lab sent."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opal_lib.lab.values.entries import Entry
+from opal_lib.lab.verdicts.results import Delivery, Held, Replicate
+from opal_lib.labels.base import Reading
+from opal_lib.tables.writing import csv_bytes
+
+INBOX = "inbox/"
+_MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
+
+
+class Verdict(NamedTuple):
+    """One line of a receipt."""
+
+    line: int | None
+    id: str
+    value: str
+    status: str  # accepted, failed, duplicate, outstanding, held, skipped or not requested
+    reason: str = ""
+
+
+@dataclass
+class Receipt:
+    """The verdicts on one file, and what they change. `Delivery` describes most of the fields."""
+
+    file: str | None
+    accepted: dict[str, float] = field(default_factory=dict)
+    failed: list[str] = field(default_factory=list)
+    seen: dict[str, list[Replicate]] = field(default_factory=dict)
+    held: list[Held] = field(default_factory=list)
+    undecided: list[str] = field(default_factory=list)
+    conventions: dict[str, str] = field(default_factory=dict)
+    unit_assumed: bool = False
+    unit_stated: bool = False
+    label_number: int = 0
+    entries: list[Entry] = field(default_factory=list)  # those of requested ids
+    _verdicts: list[tuple[int, Verdict]] = field(default_factory=list)  # each with its table
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        in_order = sorted(self._verdicts, key=lambda item: (item[0], item[1].line or 0))
+        return [verdict for _, verdict in in_order]
+
+    def say(self, entry: Entry, status: str, reason: str = "") -> Verdict:
+        own = entry.value.reason if isinstance(entry.value, Reading) else ""
+        if status == "not requested":
+            own = ""
+        place = f"in {entry.place}" if entry.place else ""
+        remarks = "; ".join(filter(None, (reason, own, entry.id_note, place)))
+        verdict = Verdict(entry.line, entry.code or str(entry.id), entry.text, status, remarks)
+        self._verdicts.append((entry.table, verdict))
+        return verdict
+
+    def hold(
+        self, entry: Entry, reason: str = "", known: bool = True, conflict: bool = False
+    ) -> None:
+        """`known` says that the entry's id is a requested one."""
+        line, _, text, _, remarks = self.say(entry, "held", reason)
+        row_id = str(entry.id) if known else None
+        self.held.append(Held(self.file, line, row_id, text, remarks, conflict))
+
+    def hold_unread(
+        self, reason: str, line: int | None = None, text: str = "", table: int = 0
+    ) -> None:
+        """A row or a part of the file that could not be read at all."""
+        self._verdicts.append((table, Verdict(line, "", text, "held", reason)))
+        self.held.append(Held(self.file, line, None, text, reason))
+
+    def delivery(self) -> Delivery:
+        """What the ledger keeps of this receipt."""
+        conflicts = [held for held in self.held if held.conflict]
+        others = [held for held in self.held if not held.conflict]
+        others = sorted(others, key=lambda held: held.line or 0)[:_MOST_HELD_IN_LEDGER]
+        return Delivery(
+            self.file,
+            self.accepted,
+            self.failed,
+            self.seen,
+            conflicts + others,
+            dict(Counter(verdict.status for _, verdict in self._verdicts)),
+            self.undecided,
+            self.conventions,
+            self.unit_assumed,
+            self.unit_stated,
+            self.label_number,
+        )
+
+    def text(self) -> str:
+        verdicts = self.verdicts or [Verdict(None, "", "", "empty", "the file has no rows")]
+        return csv_bytes(["row", "id", "value", "status", "reason"], verdicts).decode()
+
+
+def refused_file(key: str, reason: str) -> Receipt:
+    receipt = Receipt(key)
+    receipt.hold_unread(reason)
+    return receipt
+
+
+def receipt_key(inbox_key: str, number: int) -> str:
+    """A name that stays inside receipts/, whatever the lab called its file.
+
+    >>> receipt_key("inbox/../../plate 1.csv", 7)
+    'receipts/plate_1.csv.receipt-0007.csv'
+    """
+    name = re.sub(r"[^\w.-]+|\.{2,}", "_", inbox_key.removeprefix(INBOX)).lstrip("._-")
+    short = name.encode()[:150].decode(errors="ignore")
+    return f"receipts/{short or 'file'}.receipt-{number:04d}.csv"

@@ -1,0 +1,1 @@
+"""The record in MLflow: writing it from the ledger, and auditing it."""

@@ -1,0 +1,250 @@
+"""Keep MLflow's record in step with the ledger. It can always be rebuilt from the store."""
+
+import hashlib
+import json
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from opal_lib.core.arrays import Ints
+from opal_lib.core.errors import OpalError
+from opal_lib.events import stored_form
+from opal_lib.events.log import EventLog
+from opal_lib.events.state import State
+from opal_lib.events.types import Analysed, Event, RoundDrawn, RoundEvent, RowsAdded, Started
+from opal_lib.sampling.base import random_order
+from opal_lib.store import artifacts
+from opal_lib.store.bookmarks import RECORDED
+from opal_lib.store.ledger import event_key
+from opal_lib.tables.writing import csv_bytes
+from opal_tasks.mlflow import datasets, fields, trail
+from opal_tasks.mlflow.access import artifact_root, connect, describe_failure, find_runs, identity
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
+
+    from opal_lib.pool.pool import Pool
+
+THROUGH_TAG, HEAD_TAG = "opal.recorded_through", "opal.ledger_head"
+_FINGERPRINT_KEY = "artifacts/bookmarks/recorded-where.txt"
+
+
+def is_behind(log: EventLog) -> bool:
+    return RECORDED.read(log.store) < len(log.events)
+
+
+def is_known_current(log: EventLog) -> bool:
+    """Whether this very MLflow has recorded the whole ledger, as far as can be told without it."""
+    return not is_behind(log) and log.store.read(_FINGERPRINT_KEY) == _fingerprint(log)
+
+
+def _fingerprint(log: EventLog) -> bytes:
+    facts = ascii([identity(), log.events[-1].hash])
+    return hashlib.sha256(facts.encode()).hexdigest().encode()
+
+
+def try_to_record(log: EventLog, pool: "Pool | None" = None) -> str | None:
+    """Why the record is behind, if it is. A campaign never waits for MLflow."""
+    try:
+        record(log, pool=pool)
+    except Exception as error:
+        return f"{describe_failure(error)} The campaign goes on, and the record catches up later."
+    return None
+
+
+def record(log: EventLog, afresh: bool = False, pool: "Pool | None" = None) -> "Record":
+    """With `afresh`, the old runs go to MLflow's bin, and the record is made anew.
+
+    A `pool` that is loaded already lends its random order to the plots.
+    """
+    record = Record(log, afresh, pool)
+    record.catch_up()
+    if RECORDED.read(log.store) != len(log.events):
+        RECORDED.write(log.store, len(log.events))
+    if log.store.read(_FINGERPRINT_KEY) != (fingerprint := _fingerprint(log)):
+        log.store.write(_FINGERPRINT_KEY, fingerprint)
+    return record
+
+
+class Record:
+    def __init__(self, log: EventLog, afresh: bool, pool: "Pool | None" = None) -> None:
+        self._log, self._pool, self._client = log, pool, connect()
+        self._order: Ints | None = None
+        self._experiment = self._experiment_id()
+        self._runs = self._existing_runs(afresh)
+
+    @property
+    def _state(self) -> State:
+        return self._log.state
+
+    def _random_order(self) -> Ints:
+        """Made once at most, since shuffling a large pool takes seconds."""
+        state = self._state
+        if self._pool is not None and len(self._pool) == state.pool_size:
+            return self._pool.sampling_design(state.seed).order
+        if self._order is None or len(self._order) != state.pool_size:
+            self._order = random_order([segment.rows for segment in state.segments], state.seed)
+        return self._order
+
+    def _experiment_id(self) -> str:
+        from mlflow.exceptions import MlflowException
+
+        name = self._state.design.name
+        if (found := self._client.get_experiment_by_name(name)) is None:
+            try:
+                kind = {"mlflow.experimentKind": "custom_model_development"}
+                return self._client.create_experiment(name, artifact_root(name), kind)
+            except MlflowException:
+                if (found := self._client.get_experiment_by_name(name)) is None:
+                    raise
+        if found.lifecycle_stage == "deleted":
+            self._client.restore_experiment(found.experiment_id)
+        return str(found.experiment_id)
+
+    def _existing_runs(self, afresh: bool = False) -> dict[int, "Run"]:
+        """By round; the campaign's own run is round 0. Racing writers' duplicates are dropped."""
+        runs: dict[int, Run] = {}
+        for run in find_runs(self._client, self._experiment, self._state.uid):
+            if afresh or runs.setdefault(int(run.data.tags["opal.round"]), run) is not run:
+                self._client.delete_run(run.info.run_id)
+        return runs
+
+    def _run_id(self, number: int) -> str:
+        if number not in self._runs:
+            state = self._state
+            tags = {"opal.campaign": state.uid, "opal.round": str(number)}
+            event = state.rounds[number - 1].drawn if number else state.started
+            name = f"round-{number:03d}" if number else state.design.name
+            if state.started.author:
+                tags[trail.AUTHOR_TAG] = state.started.author
+            if number:
+                tags["mlflow.parentRunId"] = self._run_id(0)
+            self._client.create_run(self._experiment, fields.milliseconds(event), tags, name)
+            self._runs = self._existing_runs()
+        return str(self._runs[number].info.run_id)
+
+    def catch_up(self) -> None:
+        self._run_id(0)
+        events, tags = self._log.events, self._runs[0].data.tags
+        done = int(tags.get(THROUGH_TAG, 0))
+        if done > len(events):
+            self._log.refresh()  # another runner may be ahead of this one
+        if done and (done > len(events) or events[done - 1].hash != tags.get(HEAD_TAG)):
+            raise OpalError("it holds events that this ledger does not; `opal audit` says which")
+        drawn = {event.round for event in events[:done] if isinstance(event, RoundDrawn)}
+        if not drawn <= self._runs.keys():
+            done = 0  # a round's run was deleted; logging a value twice adds nothing
+        trail_done = min(done, int(tags.get(trail.TRAIL_TAG, 0)))
+        while trail_done < len(self._log.events):
+            self._add_trail(trail_done)
+            for event in self._log.events[done:]:
+                self._add(event)
+            self._note_progress()
+            done = trail_done = len(self._log.events)
+            # Another runner may have logged newer tables, which this one has just overwritten.
+            if self._log.store.entry(event_key(done + 1)):
+                self._log = EventLog(self._log.store)  # the caller's state must not move under it
+                self._runs = self._existing_runs()
+
+    def _note_progress(self) -> None:
+        state, parent, last = self._state, self._run_id(0), self._log.events[-1]
+        tags = dict.fromkeys([THROUGH_TAG, trail.TRAIL_TAG], str(last.sequence))
+        tags[HEAD_TAG] = last.hash
+        tags["opal.store"] = fields.without_credentials(self._log.store.location)
+        tags |= fields.suspect_tags(state) | trail.tags(self._log.events, state)
+        self._batch(parent, tags=tags)
+        if state.complete:
+            self._client.set_terminated(parent, end_time=fields.milliseconds(last))
+        elif state.extensions:
+            self._client.update_run(parent, "RUNNING")
+
+    def _add_trail(self, done: int) -> None:
+        """Apart from the rest, so that a record from an earlier release gains it too."""
+        store, events, parent = self._log.store, self._log.events, self._run_id(0)
+        for drawn, total in trail.totals(events):
+            if drawn.sequence > done:
+                self._log_metrics(drawn, {trail.TOTAL_METRIC: total})
+        for event in events[done:]:
+            if isinstance(event, RowsAdded):
+                self._log_datasets(event)
+            if receipts := trail.receipts(store, event):
+                self._log_files(parent, receipts)
+        self._log_files(parent, trail.tables(events, self._state))
+
+    def _log_datasets(self, event: RowsAdded) -> None:
+        from mlflow.entities import Dataset, DatasetInput, InputTag
+
+        for snapshot in datasets.snapshots(event, parent := self._run_id(0)):
+            dataset = Dataset(**datasets.dataset_fields(self._log.store, snapshot))
+            context = InputTag("mlflow.data.context", snapshot.context)
+            self._client.log_inputs(parent, [DatasetInput(dataset, [context])])
+
+    def _log_metrics(self, event: RoundEvent, values: dict[str, float]) -> None:
+        time = fields.milliseconds(event)
+        points = [(key, value, time, event.round) for key, value in values.items()]
+        self._batch(self._run_id(0), metrics=points)
+        self._batch(self._run_id(event.round), metrics=points)
+
+    def _add(self, event: Event) -> None:
+        if isinstance(event, Started):
+            params = fields.campaign_params(self._state)
+            logged = self._runs[0].data.params  # MLflow refuses to change one
+            new = {key: value for key, value in params.items() if key not in logged}
+            safe = {key: fields.without_credentials(value) for key, value in new.items()}
+            self._batch(self._run_id(0), params=safe)
+        if isinstance(event, RoundDrawn):
+            self._add_draw(event)
+        if not isinstance(event, RoundEvent):
+            return
+        if values := fields.metrics(event):
+            self._log_metrics(event, values)
+        if isinstance(event, Analysed):
+            run, document = self._run_id(event.round), stored_form.encode(event)
+            self._client.log_dict(run, document | {"ledger_hash": event.hash}, "interval.json")
+            self._client.set_terminated(run, end_time=fields.milliseconds(event))
+
+    def _add_draw(self, event: RoundDrawn) -> None:
+        from opal_lib.events.arrays import load_draw
+        from opal_lib.report.figures import png, policy_figure
+
+        store, run = self._log.store, self._run_id(event.round)
+        tags = fields.round_tags(event) | {"mlflow.parentRunId": self._run_id(0)}
+        self._batch(run, params=fields.round_params(event), tags=tags)
+        arrays, label = load_draw(store, event.arrays), self._state.design.labels[0]
+        drawn = zip(event.ids, event.probabilities, strict=True)
+        files = {
+            "policy.json": json.dumps(fields.policy_document(event), indent=1).encode(),
+            "policy.png": png(policy_figure(event, arrays, self._random_order(), label)),
+            "draw.csv": csv_bytes(["id", "probability"], drawn),
+            "model.json": json.dumps(event.model, indent=1).encode(),
+        }
+        if event.weights:
+            files["weights.safetensors"] = artifacts.load(store, event.weights)
+        self._log_files(run, files)
+
+    def log_report(self, page: bytes) -> None:
+        self._log_files(self._run_id(0), {"report.html": page})
+
+    def _log_files(self, run: str, files: dict[str, bytes]) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, content in files.items():
+                Path(folder, name).parent.mkdir(exist_ok=True)
+                Path(folder, name).write_bytes(content)
+            self._client.log_artifacts(run, folder)
+
+    def _batch(
+        self,
+        run: str,
+        metrics: list[Any] | None = None,
+        params: dict[str, str] | None = None,
+        tags: dict[str, str] | None = None,
+    ) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        self._client.log_batch(
+            run,
+            [Metric(*point) for point in metrics or []],
+            [Param(*item) for item in (params or {}).items()],
+            [RunTag(*item) for item in (tags or {}).items()],
+            synchronous=True,
+        )
