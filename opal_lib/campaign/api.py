@@ -224,7 +224,7 @@ class Campaign:
             raise OpalError(
                 "With several labels, give a table with the id and any of their columns."
             )
-        lines = [(*line, names[r.label_number]) for r in receipts for line in r.verdicts]
+        lines = [(*line.row, names[r.label_number]) for r in receipts for line in r.verdicts]
         table = pd.DataFrame(lines, columns=["row", "id", "value", "status", "reason", "label"])
         if len(unused := table[table["status"].isin(("held", "not requested"))]):
             row_id, reason = unused.iloc[0][["id", "reason"]]

@@ -93,7 +93,13 @@ def _encode_delivery(delivery: Delivery) -> Json:
         row_id: [list(one if one.censored or one.annotator else one[:2]) for one in replicates]
         for row_id, replicates in delivery.seen.items()
     }
-    return vars(delivery) | {"seen": seen, "held": list(map(vars, delivery.held))}
+    held = [_without_empty(vars(one), "code") for one in delivery.held]
+    return _without_empty(vars(delivery), "layouts") | {"seen": seen, "held": held}
+
+
+def _without_empty(data: Json, name: str) -> Json:
+    """Older events lack the field, and must be written as they were read."""
+    return {key: value for key, value in data.items() if value or key != name}
 
 
 def _decode_delivery(data: Json) -> Delivery:

@@ -7,10 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from opal_lib.config.schema import LabelDesign
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.plate_reader import PlateReader
 from opal_lib.lab.layout.roles import is_another_labels, wanted_results
-from opal_lib.lab.verdicts.checker import ResultChecker, explained
-from opal_lib.lab.verdicts.receipts import Receipt, refused_file
+from opal_lib.lab.verdicts.checker import ResultChecker
+from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.results import Delivery
 from opal_lib.tables.block import Block, Contents
 from opal_lib.tables.reader import block_of_frame, read_blocks
@@ -57,17 +59,19 @@ class Reader:
             else:
                 contents = read_blocks(data, "The file", self._wanted(), RESULT_LIMITS)
         except UnreadableTable as error:
-            return self.refuse(key, explained(str(error)))
+            return self.refuse(key, str(error), error.code)
         return self._check(key, contents)
 
-    def refuse(self, key: str, reason: str) -> list[Receipt]:
-        others = (Receipt(key, label_number=k) for k in range(1, len(self.checkers)))
-        return [refused_file(key, reason), *others]
+    def refuse(self, key: str, reason: str, code: Code = Code.UNREADABLE_FILE) -> list[Receipt]:
+        receipts = [Receipt(key, label_number=number) for number in range(len(self.checkers))]
+        receipts[0].hold_unread(code, reason)
+        return receipts
 
     def check_frame(self, frame: pd.DataFrame) -> list[Receipt]:
+        wanted = replace(self._wanted(), advice="")  # the caller can rename the column
         if self.plates:
-            return self._check(None, self.plates.read_frame(frame, self._wanted()))
-        block = block_of_frame(frame, self._wanted(), "The table of labels")
+            return self._check(None, self.plates.read_frame(frame, wanted))
+        block = block_of_frame(frame, wanted, "The table of labels")
         return self._check(None, Contents([block]))
 
     def _check(self, file: str | None, contents: Contents) -> list[Receipt]:
@@ -75,7 +79,7 @@ class Reader:
             return [self.checkers[0].check_tables(file, contents)]
         receipts, blocks, notes = [], list(contents.blocks), contents.notes
         for checker in self.checkers:
-            places = [k for k, block in enumerate(blocks) if _has_label(block, checker)]
+            places = [k for k, block in enumerate(blocks) if _has_label(block, checker.design)]
             receipts.append(
                 checker.check_tables(file, Contents([blocks[k] for k in places], notes))
             )
@@ -86,10 +90,9 @@ class Reader:
         return receipts
 
 
-def _has_label(block: Block, checker: ResultChecker) -> bool:
-    design, others = checker.design, checker.other_labels
+def _has_label(block: Block, design: LabelDesign) -> bool:
     columns = block.find(design.label.column, wanted_results(design))
-    return any(not is_another_labels(column.name, design, others) for column in columns)
+    return any(not is_another_labels(column.name, design) for column in columns)
 
 
 def misspelt_columns(frame: pd.DataFrame, labels: list[str], receipts: list[Receipt]) -> list[str]:

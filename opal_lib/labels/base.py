@@ -11,6 +11,7 @@ from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.core.names import column_key
 from opal_lib.core.settings import Prediction, Section, Value, Values
+from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.likelihoods import Likelihood
 from opal_lib.tables.cells import category
 
@@ -30,19 +31,23 @@ class Reading(NamedTuple):
     readout: float | None = None  # the measurement itself, where there is one to average
     reason: str = ""
     censored: bool = False  # label.censored decided what it counts as
+    code: Code | None = None  # why it is held or failed
 
 
-def failed(reason: str) -> Reading:
-    return Reading(Status.FAILED, reason=reason)
+def failed(code: Code, reason: str) -> Reading:
+    return Reading(Status.FAILED, reason=reason, code=code)
 
 
-def held(reason: str) -> Reading:
+def held(code: Code, reason: str) -> Reading:
     """A cell that cannot be used until a person acts."""
-    return Reading(Status.HELD, reason=reason)
+    return Reading(Status.HELD, reason=reason, code=code)
 
 
 CENSORED_AS_FAILED = Reading(
-    Status.FAILED, reason="censored, which label.censored counts as failed", censored=True
+    Status.FAILED,
+    reason="censored, which label.censored counts as failed",
+    censored=True,
+    code=Code.CENSORED,
 )
 
 

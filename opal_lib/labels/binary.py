@@ -2,6 +2,7 @@
 
 import operator
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, Label, Reading, Status, held
 from opal_lib.labels.likelihoods import Bernoulli, Likelihood
 from opal_lib.tables.cells import category
@@ -60,8 +61,9 @@ class BinaryLabel(Label):
         if self.censored == "failed":
             return CENSORED_AS_FAILED
         return held(
+            Code.CENSORED,
             f"{text} is censored, and could lie on either side of {self.threshold:g}; "
-            "send an exact value, or 'failed'"
+            "send an exact value, or 'failed'",
         )
 
     def describe(self, label: float) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import listed, suggestion
+from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.base import Bound, Label, Reading, class_key, held
 from opal_lib.labels.likelihoods import Likelihood, Multinomial
 
@@ -39,7 +40,7 @@ class CategoricalLabel(Label):
         ).rstrip(".")
 
     def read_bound(self, bound: Bound, text: str) -> Reading:
-        return held(self.why_unknown(text))
+        return held(Code.UNKNOWN_VALUE, self.why_unknown(text))
 
     def describe(self, label: float) -> str:
         return self.class_names[int(label)]

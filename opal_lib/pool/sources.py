@@ -55,7 +55,7 @@ def check_size(name: str, size: int) -> None:
     try:
         POOL_LIMITS.check_size(size)
     except UnreadableTable as error:
-        raise UnreadableTable(f"{name} {error}") from None
+        raise error.after(name) from None
 
 
 def folder_entries(store: Store) -> list[StoredFile]:

@@ -95,7 +95,7 @@ class _Parts(Generic[_T]):
                     " ".join(["is a zip archive with no table that can be read.", *self.notes[:3]])
                 )
         except UnreadableTable as error:
-            raise UnreadableTable(f"{name} {error}") from None
+            raise error.after(name) from None
         return self
 
     def _add(self, data: bytes, place: str, depth: int) -> None:

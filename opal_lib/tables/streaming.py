@@ -26,7 +26,7 @@ def read_pieces(content: Content, size: int, name: str, wanted: Wanted) -> Itera
             return
         POOL_LIMITS.check_size(size)
     except UnreadableTable as error:
-        raise UnreadableTable(f"{name} {error}") from None
+        raise error.after(name) from None
     yield read_table(opened(content).read(), name, wanted, POOL_LIMITS)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.core.names import column_key
+from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.cells import cell_text
 
 HEADER_SEARCH_ROWS = 100
@@ -17,17 +19,31 @@ ENCRYPTED = "is encrypted. Send it again without a password."
 class UnreadableTable(OpalError):
     """The reason, without the file's name; `read_table` puts that in front."""
 
+    code = Code.UNREADABLE_FILE
+
+    def after(self, words: str) -> Self:
+        """The same kind of error, with `words` before its reason."""
+        return type(self)(f"{words} {self}")
+
 
 class NotATable(UnreadableTable):
     """The file holds something else, such as a report or a picture."""
 
 
 class MissingColumns(NotATable):
-    """No header has every required column."""
+    """No header has every required column. `header` is the row that comes nearest."""
+
+    code = Code.MISSING_COLUMN
+
+    def __init__(self, reason: str, header: Sequence[str] = ()) -> None:
+        super().__init__(reason)
+        self.header = header
 
 
 class OverLimit(UnreadableTable):
     """This refuses a whole archive, where other faults cost only the member that has them."""
+
+    code = Code.OVER_LIMIT
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,7 @@ class BadRow:
     line: int
     text: str
     reason: str
+    code: Code = Code.BAD_ROW
 
 
 def _no_aliases(header: str) -> Iterable[str]:
@@ -90,6 +107,7 @@ class Wanted:
     id_column: str | None = None  # by default, the first required column
     grids: bool = False  # look for a plate reader's grids, and for no header
     text_columns: Sequence[str] = ()  # we wrote these, so their quotes are no slips or ditto marks
+    advice: str = ""  # for a missing column; by default, the nearest name is suggested
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -162,7 +180,8 @@ class Wanted:
         missing = absent(best) or list(self.required) or ["with a header"]
         return MissingColumns(
             f"has no column {listed(missing)}. Its columns are {listed(names, 20)}."
-            + suggestion(missing[0], names[:1000])
+            + (self.advice or suggestion(missing[0], names[:1000])),
+            names,
         )
 
 

@@ -113,7 +113,10 @@ class _Batch:
             RESULT_LIMITS.check_size(entry.size)
             data = store.read_whole(entry)
         except UnreadableTable as error:
-            self._add(FileRead(key, entry.version), self._checker.refuse(key, f"The file {error}"))
+            self._add(
+                FileRead(key, entry.version),
+                self._checker.refuse(key, f"The file {error}", error.code),
+            )
             return None
         except StoreError as error:
             if error.transient or _is_read(self._state, entry):

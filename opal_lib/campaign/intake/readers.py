@@ -7,10 +7,10 @@ import pandas as pd
 
 from opal_lib.events.state import FileVersion, State
 from opal_lib.lab.layout.plate_reader import PlateReader
-from opal_lib.lab.layout.roles import wanted_results
+from opal_lib.lab.layout.roles import Layout, wanted_results
 from opal_lib.lab.reader import Reader
 from opal_lib.lab.values.cells import Measurement
-from opal_lib.lab.values.reading import entries_of_block
+from opal_lib.lab.values.reading import entries_of_table
 from opal_lib.lab.verdicts.checker import ResultChecker
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
@@ -40,8 +40,6 @@ def checker_for(store: Store, state: State) -> Reader:
                 results.copy(),
                 is_in_pool=lambda text: any(text in ids for ids in pool_ids()),
                 unrecorded_units=cache(lambda: _unrecorded_units(store, state)),
-                label_number=number,
-                other_labels=designs[:number] + designs[number + 1 :],
                 keys=keys,
             )
             for number, results in enumerate(state.label_results)
@@ -67,7 +65,7 @@ def _unrecorded_units(store: Store, state: State) -> list[str]:
         data = artifacts.load(store, version.copy)
         with suppress(UnreadableTable):
             for block in read_blocks(data, "", wanted_results(design), RESULT_LIMITS).blocks:
-                for entry in entries_of_block(block, design, {}):
+                for entry in entries_of_table(Layout(block, design, None), {}):
                     if isinstance(entry.value, Measurement) and entry.value.unit:
                         found[entry.value.unit] = True
     return list(found)

@@ -113,7 +113,7 @@ def _read_anew(
 
 
 def _given_in_python(checker: ResultChecker, state: State, ids: set[str]) -> LabelsGiven | None:
-    results = state.label_results[checker.label_number]
+    results = state.label_results[checker.design.number]
     by_id = {
         row_id: [
             Entry(0, row_id, "", Reading(status, one.label, one.readout, censored=one.censored))
@@ -125,7 +125,7 @@ def _given_in_python(checker: ResultChecker, state: State, ids: set[str]) -> Lab
     }
     if not by_id:
         return None
-    receipt = Receipt(None, unit_assumed=True, label_number=checker.label_number)
+    receipt = Receipt(None, unit_assumed=True, label_number=checker.design.number)
     Settler(checker.design.label, checker.results, receipt).settle(by_id)
     checker.results.apply(receipt.delivery(), "")
     return LabelsGiven(receipt.delivery(), {})

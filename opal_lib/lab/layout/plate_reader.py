@@ -16,6 +16,7 @@ import pandas as pd
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.core.names import column_key
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import closeness, label_names
 from opal_lib.lab.layout.wells import PLATE_NAMES, WELL_NAMES, says_label, well_texts
@@ -51,13 +52,14 @@ class PlateReader:
     def read_file(self, key: str, data: bytes, by_id: Wanted) -> Contents:
         """Raises `UnreadableTable` if the file is in none of the three forms."""
         name, tables, problems = key.removeprefix(INBOX), None, []
+        by_id = replace(by_id, advice=_OTHER_FORMS + by_id.advice)
         for wanted in (by_id, self._by_well(by_id)):
             try:
                 tables = read_blocks(data, "The file", wanted, RESULT_LIMITS)
                 tables = self._of_tables(name, tables, by_id, has_ids=wanted is by_id)
                 break
             except UnreadableTable as error:
-                problems.append(str(error))
+                problems.append(error)
         if tables and any(map(self._has_values, tables.blocks)):
             return tables
         with suppress(UnreadableTable):  # the request may have come back empty, beside the grids
@@ -66,8 +68,7 @@ class PlateReader:
                 return self._of_grids(name, found)
         if tables:
             return tables
-        problem = problems[0].partition(" Did you mean")[0]
-        raise UnreadableTable(problem + _OTHER_FORMS * ("has no column" in problem))
+        raise problems[0]
 
     def read_frame(self, frame: pd.DataFrame, by_id: Wanted) -> Contents:
         try:
@@ -240,7 +241,7 @@ class PlateReader:
         wells, cells = (column.cells for column in grid.columns)
         if problem := problem or self._misfit(plate, list(map(str, wells)), cells):
             reason = f"the grid with its row A here was not read: {problem}"
-            return replace(empty, bad_rows=[BadRow(grid.lines[0], "", reason)])
+            return replace(empty, bad_rows=[BadRow(grid.lines[0], "", reason, Code.UNCLEAR_WELL)])
         ids.cells, values.cells = [self._code(plate, str(well)) for well in wells], cells
         # Its text may state a unit, as a table's title or footnote may.
         grid = replace(grid, columns=[ids, values], titles=[*grid.titles, *grid.below])
@@ -270,5 +271,5 @@ def _twice(plate: str) -> str:
 def _reject(block: Block, reasons: dict[int, str]) -> None:
     for row, reason in reasons.items():
         text = ", ".join(filter(None, (cell_text(column.cells[row]) for column in block.columns)))
-        block.bad_rows.append(BadRow(block.lines[row], text[:200], reason))
+        block.bad_rows.append(BadRow(block.lines[row], text[:200], reason, Code.UNCLEAR_WELL))
     block.remove_rows(reasons)

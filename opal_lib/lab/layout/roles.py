@@ -1,13 +1,22 @@
 """Which columns of a lab's table hold the id and the label, and what the others are about."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
 from functools import cached_property
 
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.names import column_key
 from opal_lib.lab.layout.fields import CONTEXT_WORDS, SPREAD_WORDS, Field, subject
 from opal_lib.lab.layout.headings import match_heading
+from opal_lib.lab.layout.record import (
+    LONGEST_NAME,
+    MOST_LISTED,
+    ColumnRole,
+    LayoutRecord,
+    StatedUnit,
+    UnitSource,
+    shortened,
+)
 from opal_lib.lab.layout.value_columns import value_fields
 from opal_lib.labels import units
 from opal_lib.tables.block import Block
@@ -31,6 +40,7 @@ def wanted_results(design: LabelDesign, needs_id: bool = True) -> Wanted:
         encoding=design.lab.encoding,
         encoding_key="lab.encoding",
         id_column=row_id,
+        advice=" If the lab calls it something else, say so in lab.columns.",
     )
 
 
@@ -44,9 +54,9 @@ def closeness(heading: str, design: LabelDesign) -> int:
     return max(map(len, map(column_key, matching)), default=0)
 
 
-def is_another_labels(heading: str, design: LabelDesign, others: Sequence[LabelDesign]) -> bool:
+def is_another_labels(heading: str, design: LabelDesign) -> bool:
     """With the labels ic50 and ic50_2, the second's column is no replicate of the first."""
-    return any(closeness(heading, other) > closeness(heading, design) for other in others)
+    return any(closeness(heading, other) > closeness(heading, design) for other in design.others)
 
 
 class Layout:
@@ -58,19 +68,14 @@ class Layout:
         others: Every other column that could bear on the label.
     """
 
-    def __init__(
-        self,
-        block: Block,
-        design: LabelDesign,
-        unit: str | None,
-        other_labels: Sequence[LabelDesign] = (),
-    ) -> None:
-        self.block, self.design, self.other_labels = block, design, other_labels
+    def __init__(self, block: Block, design: LabelDesign, unit: str | None) -> None:
+        self.block, self.design = block, design
+        self._roles: dict[ColumnRole, set[Field]] = {}
         fields = [Field(position, column) for position, column in enumerate(block.columns)]
         self._all = fields
         fields = [field for field in fields if not self._is_ignored(field)]
         self.id = self._id_field(fields)
-        fields = [f for f in fields if not is_another_labels(f.column.name, design, other_labels)]
+        fields = [f for f in fields if not is_another_labels(f.column.name, design)]
         self.values = value_fields([f for f in fields if f is not self.id], design, unit)
         # The columns that we sent come back with our own text in them.
         sent = [*design.pool.send, *design.pool.media.values()]
@@ -78,6 +83,31 @@ class Layout:
         sent = [name for name in sent if name not in design.lab.accept]
         rest = (f for f in fields if f is not self.id and f not in self.values)
         self.others = [field for field in rest if not field.is_named(sent)]
+
+    def note_role(self, role: ColumnRole, *fields: Field) -> None:
+        """Note that these columns bear on the label's values."""
+        for field in fields:
+            self._roles.setdefault(role, set()).add(field)
+
+    def record(self, stated: list[tuple[str, UnitSource]]) -> LayoutRecord:
+        """`stated` has each unit that a value came with, and where the table gives it."""
+
+        def titles(fields: Collection[Field]) -> list[str]:
+            return shortened(field.title for field in self._all if field in fields)
+
+        used = {self.id, *self.values}.union(*self._roles.values())
+        return LayoutRecord(
+            place=self.block.place[:LONGEST_NAME],
+            id=self.id.title[:LONGEST_NAME] if self.id else None,
+            values=titles(self.values),
+            units=[
+                StatedUnit(unit=unit[:LONGEST_NAME], where=where, column=column[:LONGEST_NAME])
+                for unit, (where, column) in stated[:MOST_LISTED]
+            ],
+            roles={role: titles(fields) for role, fields in self._roles.items()},
+            passed_over=titles({field for field in self._all if field not in used}),
+            column_count=len(self._all),
+        )
 
     def _is_ignored(self, field: Field) -> bool:
         ours = (self.design.pool.id, self.design.label.column)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.labels import units
 from opal_lib.labels.base import Label, Reading, Status, failed, held
 from opal_lib.tables.cells import FormattedNumber, category, cell_text
@@ -25,8 +26,9 @@ _LARGEST = 1e100  # beyond this, squares overflow
 
 EMPTY = Reading(Status.EMPTY)
 NOT_DETERMINED = failed(
+    Code.NOT_DETERMINED,
     'ND was taken as "not determined", so as a failed assay; if it means "not detected", '
-    "set label.words"
+    "set label.words",
 )
 
 
@@ -95,7 +97,7 @@ def _word(cell: object) -> str:
 class _CellReader:
     def __init__(self, settings: Label, style: NumberStyle) -> None:
         self._settings, self._style, self._kind = settings, style, settings
-        assay_failed = failed("the assay failed")
+        assay_failed = failed(Code.ASSAY_FAILED, "the assay failed")
         self._words: dict[str, Value] = {
             **dict.fromkeys(_FAILED_WORDS, assay_failed),
             **dict.fromkeys(ND_WORDS, NOT_DETERMINED),
@@ -125,7 +127,7 @@ class _CellReader:
         if (word := self._words.get(_word(text))) is not None:
             return word
         if not self._kind.is_measured:
-            return held(self._kind.why_unknown(text))
+            return held(Code.UNKNOWN_VALUE, self._kind.why_unknown(text))
         # A workbook's number is not text, so it has no doubtful decimal mark.
         is_formatted = isinstance(cell, FormattedNumber)
         is_text = is_formatted or isinstance(cell, str | bytes)
@@ -135,9 +137,12 @@ class _CellReader:
                 digits if is_text else cell
             )
         except AmbiguousNumber as error:
-            return held(f"{error}; write it so that it reads one way, or set label.decimal")
+            return held(
+                Code.AMBIGUOUS_NUMBER,
+                f"{error}; write it so that it reads one way, or set label.decimal",
+            )
         if number is None or abs(number) > _LARGEST or (unit and not self._is_unit(unit, number)):
-            return held(self._kind.why_unknown(text))
+            return held(Code.UNKNOWN_VALUE, self._kind.why_unknown(text))
         remark = f"read as {number:.12g}" if "," in digits else ""
         is_fraction = is_formatted and unit == "%" and number != cell
         return Measurement(number, sign, units.spelled(unit) if unit else None, remark, is_fraction)

@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from opal_lib.core.errors import listed
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.layout.record import IN_CELL
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entry
 from opal_lib.labels import units
@@ -38,7 +40,7 @@ def read_measurements(
     must_adopt = has_units and declared_unit(settings) is None
     if must_adopt and (problem := _adopt_unit(entries, settings, conventions, earlier)):
         for entry, _ in _measured(entries):
-            entry.hold(problem)
+            entry.hold(Code.UNCLEAR_UNIT, problem)
     _hold_numbers_on_another_scale(entries, conventions, earlier)
     kind, unit, measured = settings, conventions.get("unit"), _measured(entries)
     for entry, value in measured:
@@ -101,13 +103,15 @@ def _hold_doubtful_first_units(entries: Sequence[Entry], settings: Label) -> Non
         could_be_share = settings.threshold is not None and abs(settings.threshold) <= 1
         if value.is_fraction or (value.unit == "%" and could_be_share):
             entry.hold(
+                Code.UNCLEAR_UNIT,
                 f"{entry.text} could count as {value.number:g} or as {value.number / 100:g}; "
-                'set label.unit = "%" for the first, or send the plain number'
+                'set label.unit = "%" for the first, or send the plain number',
             )
         elif units.is_logarithmic(value.unit or "") and not units.is_logarithmic(settings.column):
             entry.hold(
+                Code.OTHER_SCALE,
                 f"{entry.unit_source} gives the log scale {value.unit!r}; send the value itself, "
-                "or set label.unit to that scale"
+                "or set label.unit to that scale",
             )
 
 
@@ -137,8 +141,9 @@ def _hold_numbers_on_another_scale(
     for entry, number in bare if unit == "%" and known else []:
         if 0 < abs(number) <= 1:
             entry.hold(
+                Code.UNCLEAR_UNIT,
                 f"{entry.text} stands among percentages, so it could be {number:g}% or "
-                f"{100 * number:g}%; send it again with its % sign"
+                f"{100 * number:g}%; send it again with its % sign",
             )
     if not bare or (other := conventions.get("other unit")) is None:
         return
@@ -148,8 +153,9 @@ def _hold_numbers_on_another_scale(
     if _same_scale(known, as_other) and not _same_scale(known, as_ours):
         for entry, _ in bare:
             entry.hold(
+                Code.UNCLEAR_UNIT,
                 f"{entry.text} has no unit, and its size suggests {other}, which the lab has used, "
-                f"and not {unit}; send it again with its unit"
+                f"and not {unit}; send it again with its unit",
             )
 
 
@@ -163,9 +169,10 @@ def hold_bare_answers(entries: Sequence[Entry], settings: Label) -> None:
         for entry, value in exact:
             if kind.label_of(value.number) != value.number:
                 entry.hold(
+                    Code.ANSWER_OR_MEASUREMENT,
                     "0 or 1 could be a yes/no answer, or a measurement to compare with the "
                     "threshold; write positive or negative, or give the measurement a decimal, "
-                    "as in 1.0"
+                    "as in 1.0",
                 )
 
 
@@ -174,13 +181,15 @@ def _reading(entry: Entry, value: Measurement, kind: Label, unit: str | None) ->
     if value.unit and unit and not units.are_same(value.unit, unit):
         if (converted := units.convert(number, value.unit, unit)) is None:
             return held(
+                Code.UNCONVERTIBLE_UNIT,
                 f"{entry.unit_source} gives the unit {value.unit}, which cannot be converted to "
-                f"{unit}; send it in {unit}, or correct label.unit if that is wrong"
+                f"{unit}; send it in {unit}, or correct label.unit if that is wrong",
             )
-        if value.is_word and entry.unit_source != "the cell" and converted != number:
+        if value.is_word and entry.unit_source != IN_CELL and converted != number:
             return held(
+                Code.UNCLEAR_UNIT,
                 f"{value.remark}, which could be in {value.unit} or in {unit}; "
-                "give it a unit in label.words"
+                "give it a unit in label.words",
             )
         number = converted
         remarks.append(f"converted from {value.unit} to {value.sign or ''}{number:.12g} {unit}")

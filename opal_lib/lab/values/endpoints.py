@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 
 from opal_lib.core.names import column_key
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field, subject
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.entries import Entries
@@ -91,12 +92,13 @@ def apply_endpoint(
             entry.other_endpoint, entry.skipped = True, accepted is not None
             says = f"the column {field.title!r} says {text[:40]!r}"
             if entry.skipped:
-                entry.value = held(f"{says}, which lab.accept does not list")
+                entry.value = held(Code.OTHER_ENDPOINT, f"{says}, which lab.accept does not list")
                 continue
             doubt = f"not {ours!r}" if ours else "and has other values too"
             entry.value = held(
+                Code.OTHER_ENDPOINT,
                 f"{says}, {doubt}; list the values that are this label's in lab.accept, or put "
-                "the column in lab.ignore"
+                "the column in lab.ignore",
             )
 
 

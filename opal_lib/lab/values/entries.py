@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.record import (
+    IN_CELL,
+    UnitSource,
+)
 from opal_lib.lab.values.cells import Measurement, Value
 from opal_lib.labels.base import Bound, Reading, Status, failed, held
 
@@ -17,13 +22,13 @@ class Entry:
     value: Value
     table: int = 0  # which of the file's sheets or tables it is in
     place: str = ""  # and what that is called, if the file has several
-    unit_source: str = "the cell"  # where the unit of `value` stands, for messages
+    unit_source: UnitSource = IN_CELL  # where the unit of `value` is stated
     bound: Bound | None = None  # the limit in the campaign's unit, if the result is censored
     annotator: str = ""
     other_endpoint: bool = False  # the row is about something else, so it is no replicate
     skipped: bool = False  # and lab.accept says so
     id_note: str = ""  # how the id was matched, if not exactly
-    code: str = ""  # what the lab knows the id as, if requests are blind
+    sent_as: str = ""  # the code that stood for the id, if requests are blind
 
     @property
     def status(self) -> Status:
@@ -34,14 +39,14 @@ class Entry:
         assert isinstance(self.value, Reading)
         return self.value
 
-    def hold(self, reason: str) -> None:
-        """An empty cell or a failed assay has no value to doubt, and the first doubt stands."""
+    def hold(self, code: Code, reason: str) -> None:
+        """Keep the first reason to hold the row. An empty cell or a failed assay is not held."""
         if self.status is Status.VALUE:
-            self.value = held(reason)
+            self.value = held(code, reason)
 
-    def fail(self, reason: str) -> None:
+    def fail(self, code: Code, reason: str) -> None:
         if not self.other_endpoint:
-            self.value = failed(reason)
+            self.value = failed(code, reason)
 
 
 @dataclass

@@ -7,9 +7,10 @@ are found by their names alone.
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.names import column_key
 from opal_lib.lab.layout.headings import declared_unit, split_unit
+from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.conversion import EarlierNumbers, read_measurements
 from opal_lib.lab.values.entries import Entry
-from opal_lib.lab.values.reading import entries_of_block
+from opal_lib.lab.values.reading import entries_of_table
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.table import Table
 
@@ -38,6 +39,8 @@ def read_known_labels(
     unit = declared_unit(design.label)
     conventions = {} if conventions is None else conventions
     conventions |= {"unit": unit} if unit else {}
-    entries = entries_of_block(block, design, conventions, from_lab=False)
+    entries = entries_of_table(
+        Layout(block, design, conventions.get("unit")), conventions, from_lab=False
+    )
     read_measurements(entries, design.label, conventions, lambda: EarlierNumbers([], []))
     return entries

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values import verdict_words
@@ -34,6 +35,7 @@ def apply_verdicts(layout: Layout, entries: Entries, fields: list[Field]) -> Non
         if accepted is None and has_own_status and not named[field] and field.heading == "status":
             continue
         if field.heading.casefold() == "answer" and set(map(normalised, field.filled)) <= _ANSWERS:
+            layout.note_role("flag", field)
             _apply_answers(layout, entries, field)
             continue
         verdicts: Mapping[str, Status | None]
@@ -41,6 +43,8 @@ def apply_verdicts(layout: Layout, entries: Entries, fields: list[Field]) -> Non
             verdicts = verdict_words.by_content(field, is_about_label=bool(named[field]))
         else:
             verdicts = {text: _by_list(text, accepted) for text in set(field.texts)}
+        if verdicts or verdict_words.is_named_as_flag(field):
+            layout.note_role("flag", field)
         for value in layout.values_for(field) if any(verdicts.values()) else []:
             for entry, text in zip(entries.by_column[value], field.texts, strict=True):
                 if entry and (verdict := verdicts.get(text)):
@@ -52,11 +56,15 @@ def apply_verdicts(layout: Layout, entries: Entries, fields: list[Field]) -> Non
 def _apply_verdict(entry: Entry, field: Field, text: str, fails: bool) -> None:
     says = f"the column {field.title!r} " + (f"says {text[:40]!r}" if text else "is empty")
     if fails:
-        entry.fail(f"{says}, so the result does not count; if it should, list that in lab.accept")
+        entry.fail(
+            Code.REJECTED,
+            f"{says}, so the result does not count; if it should, list that in lab.accept",
+        )
     else:
         entry.hold(
+            Code.FLAGGED,
             f"{says}; list the values that let a row count in lab.accept, or put the column in "
-            "lab.ignore"
+            "lab.ignore",
         )
 
 
@@ -86,6 +94,9 @@ def _apply_answer(entry: Entry, field: Field, answer: str, denies: bool) -> None
             label = 1 - float(entry.reading.label or 0)
             entry.value = Reading(Status.VALUE, label, reason=f"{says}, so it counts as {label:g}")
     elif answer in ("reject", "ignore"):
-        entry.fail(says)
+        entry.fail(Code.REJECTED, says)
     elif not answer:
-        entry.hold(f"the column {field.title!r} is empty; fill it in, or put it in lab.ignore")
+        entry.hold(
+            Code.FLAGGED,
+            f"the column {field.title!r} is empty; fill it in, or put it in lab.ignore",
+        )

@@ -5,14 +5,15 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from opal_lib.config.schema import LabelDesign
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.record import LayoutRecord
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values import endpoints, quality, shared_column, signs, unit_columns
-from opal_lib.lab.values.cells import read_cells, shown
+from opal_lib.lab.values.cells import Measurement, read_cells, shown
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status, held
 from opal_lib.labels.units import is_unit
-from opal_lib.tables.block import Block
 
 _ANNOTATOR = re.compile(
     r"(?i)(^|[._ ])(worker|annotator|rater|labell?er|reader|coder|user|completed.by|users)"
@@ -30,24 +31,18 @@ def entries_of_cells(
     return [Entry(line, row_id, shown(cell)[:200], value) for line, (row_id, cell, value) in rows]
 
 
-def entries_of_block(
-    block: Block,
-    design: LabelDesign,
-    conventions: dict[str, str],
-    from_lab: bool = True,
-    others: Sequence[LabelDesign] = (),
+def entries_of_table(
+    layout: Layout, conventions: dict[str, str], from_lab: bool = True
 ) -> list[Entry]:
-    """The results in one table. Raises `UnreadableTable` if its layout is not clear.
+    """The results in one table.
 
     Args:
-        block: The table.
-        design: The campaign's design.
+        layout: The table. The role of each column that bears on a value is noted in it.
         conventions: What earlier tables have settled, such as the endpoint. This adds to it.
         from_lab: False for a pool or pilot data, whose columns are about many things. Only signs,
             units and the columns in lab.accept count there.
-        others: The design for each of the campaign's other labels.
     """
-    layout = Layout(block, design, conventions.get("unit"), others)
+    design = layout.design
     entries = Entries({field: _column_entries(layout, field) for field in layout.values})
     remaining = [field for field in layout.others if field.filled or _is_listed(field, layout)]
 
@@ -66,8 +61,10 @@ def entries_of_block(
     for field in of_endpoints:
         endpoints.apply_endpoint(layout, entries, field, conventions)
     of_endpoints += of_labels
+    layout.note_role("endpoint", *of_endpoints)
     if design.label.is_measured:
         for field in take(signs.is_limit_flag):
+            layout.note_role("sign", field)
             signs.apply_limit_flag(entries, field)
     quality.apply_verdicts(layout, entries, remaining)
     if design.label.is_measured:
@@ -99,16 +96,18 @@ def _column_entries(layout: Layout, field: Field) -> list[Entry | None]:
                 entries.append(None)  # one cell across several rows or columns is one result
                 continue
             entry.hold(
+                Code.MERGED_CELL,
                 f"the cell in the column {field.title!r} is merged with another id's; give each "
-                "id a cell of its own"
+                "id a cell of its own",
             )
         elif not text and (any(others) or field is not next(iter(layout.values))):
             entries.append(None)  # fewer replicates than columns
             continue
         if "\ufffd" in text and column.uncertain_text:
             entry.value = held(
+                Code.UNKNOWN_ENCODING,
                 f"the text in the column {field.title!r} is in an unknown code page; "
-                "set lab.encoding, or save the file as UTF-8"
+                "set lab.encoding, or save the file as UTF-8",
             )
         entries.append(entry)
     return entries
@@ -125,8 +124,9 @@ def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
         for row, text in enumerate(field.texts):
             for entry in entries.in_row(row) if text else []:
                 entry.hold(
+                    Code.MAYBE_REPLICATE,
                     f"the numbers in {field.title!r} may be replicates; list that column beside "
-                    "the label's in lab.columns, or put it in lab.ignore"
+                    "the label's in lab.columns, or put it in lab.ignore",
                 )
 
 
@@ -143,14 +143,27 @@ def _hold_above_missing_ids(layout: Layout, entries: Entries) -> None:
     for row in above if above != [len(ids) - 2] else []:
         for entry in entries.in_row(row):
             entry.hold(
+                Code.MAYBE_REPLICATE,
                 f"the next row has a result but nothing in the column {layout.id.title!r}, so it "
-                "may be a replicate; give every row its id"
+                "may be a replicate; give every row its id",
             )
 
 
 def _name_annotators(layout: Layout, entries: Entries) -> None:
     field = next((field for field in layout.others if _ANNOTATOR.search(field.heading)), None)
     if field is not None and len(layout.values) == 1:
+        if layout.design.label.replicates == "majority":  # no other rule tells annotators apart
+            layout.note_role("annotator", field)
         for row, text in enumerate(field.texts):
             for entry in entries.in_row(row):
                 entry.annotator = text[:100]
+
+
+def layout_record(layout: Layout, entries: list[Entry]) -> LayoutRecord:
+    """Call this before the measurements are converted, while they have the lab's own units."""
+    stated = {
+        (entry.value.unit, entry.unit_source): None
+        for entry in entries
+        if isinstance(entry.value, Measurement) and entry.value.unit
+    }
+    return layout.record(list(stated))

@@ -2,6 +2,7 @@
 
 import re
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import BLANKS, NO, PRINTED_WORDS, YES, Field
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.cells import NOT_DETERMINED, Measurement, sign_of, split_number
@@ -96,6 +97,7 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
         placed = {f: _stands_with_label(f, layout) for f in fields if named[f] is None}
         ours = [field for field, is_ours in placed.items() if is_ours]
         unclear = [] if ours else [field for field, is_ours in placed.items() if is_ours is None]
+    layout.note_role("sign", *ours, *unclear)
     for value, own in layout.assign(ours, _ROLE, step=1).items():
         for field in own:
             accepted = _accepted_codes(field, layout)
@@ -106,9 +108,10 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
         for row in (row for row, text in enumerate(field.texts) if sign_of(text)):
             for entry in entries.in_row(row):
                 entry.hold(
+                    Code.UNCLEAR_SIGN,
                     f"the sign {field.texts[row]} in the column {field.title!r} may be this "
                     f"value's or another's; set lab.columns = {{ sign = \"{field.title}\" }}, or "
-                    "put the column in lab.ignore"
+                    "put the column in lab.ignore",
                 )
 
 
@@ -136,14 +139,16 @@ def _qualify(entry: Entry, field: Field, text: str) -> None:
     sign = _WORDS.get(text.casefold(), sign_of(text))
     if sign is None:
         entry.hold(
+            Code.UNCLEAR_SIGN,
             f"the column {field.title!r} has the code {text[:40]!r}, which is not a known sign; "
             "if the value is a limit, send it as one, such as <0.2, and if it stands as it is, "
-            "list the code in lab.accept"
+            "list the code in lab.accept",
         )
     elif sign and value.sign and sign[0] != value.sign[0]:
         entry.hold(
+            Code.UNCLEAR_SIGN,
             f"the value has the sign {value.sign}, but the column {field.title!r} has {sign}; "
-            "correct one, or put the column in lab.ignore"
+            "correct one, or put the column in lab.ignore",
         )
     elif sign and not value.is_word:
         entry.value = value._replace(sign=value.sign or sign)
@@ -160,8 +165,10 @@ def apply_remarks(layout: Layout, entries: Entries, fields: list[Field]) -> None
         for row, text in enumerate(field.texts):
             for entry in entries.in_row(row) if text in remarks else []:
                 if sign := sign_of(text) or _sign_on_same_number(text, entry):
+                    layout.note_role("sign", field)
                     _qualify(entry, field, sign)
                 elif not (parts := split_number(text)) or (field.is_comment and _is_limit(parts)):
+                    layout.note_role("sign", field)
                     _hold_if_exact(entry, field, text)
 
 
@@ -179,8 +186,9 @@ def _is_limit(parts: tuple[str, str, str]) -> bool:
 def _hold_if_exact(entry: Entry, field: Field, text: str) -> None:
     if isinstance(entry.value, Measurement) and not (entry.value.sign or entry.value.is_word):
         entry.hold(
+            Code.UNCLEAR_SIGN,
             f"the column {field.title!r} says {text[:40]!r}, but the value has no sign; send it "
-            "as a limit such as <0.2, or put the column in lab.ignore"
+            "as a limit such as <0.2, or put the column in lab.ignore",
         )
 
 
@@ -221,6 +229,7 @@ def hold_not_detected(layout: Layout, entries: Entries) -> None:
     hints += [place for place, found in texts.items() if any(map(_NOT_DETECTED.search, found))]
     for entry in doubted if hints else []:
         entry.value = held(
+            Code.MAYBE_NOT_DETECTED,
             f'{hints[0]} suggests that ND means "not detected"; say what it stands for in '
-            'label.words, as in { ND = "<0.2" } or { ND = "failed" }'
+            'label.words, as in { ND = "<0.2" } or { ND = "failed" }',
         )

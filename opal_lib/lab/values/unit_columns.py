@@ -2,8 +2,10 @@
 
 import re
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import BLANKS, CONTEXT_WORDS, PRINTED_WORDS, Field, subject
 from opal_lib.lab.layout.headings import split_unit
+from opal_lib.lab.layout.record import IN_CELL, UnitSource
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values import unit_doubts
 from opal_lib.lab.values.cells import Measurement
@@ -57,6 +59,7 @@ def apply_units(
     A cell's own unit overrules the header's. Any other disagreement holds the row.
     """
     ours, unclear = _whose(layout, fields)
+    layout.note_role("unit", *(ours or unclear))
     notes = UnitNotes(layout)
     in_titles, in_cells = notes.stated(), _units_in_other_cells(layout, notes, fields, endpoints)
     for value, own in layout.assign(ours, _ROLE, step=-1).items():
@@ -67,8 +70,8 @@ def apply_units(
                 in_header = units.known_unit(entry.text) or in_header  # a further row of units
             if entry and _awaits_unit(entry):
                 stated = _stated_in_row(entry, row, columns) | in_cells.get(row, {})
-                if in_header and "the cell" not in stated:
-                    stated[f"the header {value.title!r}"] = in_header
+                if in_header and IN_CELL not in stated:
+                    stated[UnitSource("header", value.title)] = in_header
                 _give_unit(entry, stated or _stated_elsewhere(entry, columns, in_titles))
     if any(unit_doubts.lacks_unit(entry) for entry in entries.all()):
         for field in [] if ours else unclear:
@@ -77,7 +80,9 @@ def apply_units(
     for field in layout.others:
         unit_doubts.hold_other_scales(field, layout, entries)
         if field.is_comment:
-            unit_doubts.hold_if_comment_matters(field, notes, entries, conventions.get("unit"))
+            unit_doubts.hold_if_comment_matters(
+                field, layout, notes, entries, conventions.get("unit")
+            )
 
 
 def _whose(layout: Layout, fields: list[Field]) -> tuple[list[Field], list[Field]]:
@@ -128,67 +133,75 @@ def _units_of(field: Field) -> dict[str, str]:
 
 def _units_in_other_cells(
     layout: Layout, notes: UnitNotes, of_units: list[Field], endpoints: list[Field]
-) -> dict[int, dict[str, str]]:
+) -> dict[int, dict[UnitSource, str]]:
     """By row, the place and the unit of each cell such as "value in nM" or "IC50 (nM)"."""
-    found: dict[int, dict[str, str]] = {}
+    found: dict[int, dict[UnitSource, str]] = {}
     for field in (f for f in layout.others if f not in of_units and not f.is_numeric):
         stated = {t: notes.stated_in_cell(field, t, field in endpoints) for t in field.filled}
+        if any(stated.values()):
+            layout.note_role("unit", field)
         for row, text in enumerate(field.texts):
             for unit in stated.get(text, []):
-                found.setdefault(row, {})[f"the column {field.title!r}"] = unit
+                found.setdefault(row, {})[UnitSource("column", field.title)] = unit
     for field in (f for f in layout.others if f.is_numeric and f.words & PRINTED_WORDS):
         values = next(iter(layout.values)).texts
         for row, (text, value) in enumerate(zip(field.texts, values, strict=True)):
             number, _, rest = text.partition(" ")
             if number == value and (printed := units.known_unit(rest)):
-                found.setdefault(row, {})[f"the column {field.title!r}"] = printed
+                layout.note_role("unit", field)
+                found.setdefault(row, {})[UnitSource("column", field.title)] = printed
     return found
 
 
-def _stated_in_row(entry: Entry, row: int, columns: dict[Field, dict[str, str]]) -> dict[str, str]:
+def _stated_in_row(
+    entry: Entry, row: int, columns: dict[Field, dict[str, str]]
+) -> dict[UnitSource, str]:
     """Each place in the row that gives a unit, and that unit."""
     stated = {
-        f"the column {field.title!r}": spellings[field.texts[row]]
+        UnitSource("column", field.title): spellings[field.texts[row]]
         for field, spellings in columns.items()
         if field.texts[row] in spellings
     }
     if isinstance(entry.value, Measurement) and entry.value.unit:
-        stated["the cell"] = entry.value.unit
+        stated[IN_CELL] = entry.value.unit
     return stated
 
 
 def _stated_elsewhere(
     entry: Entry, columns: dict[Field, dict[str, str]], in_titles: list[str]
-) -> dict[str, str]:
+) -> dict[UnitSource, str]:
     """For a row that gives no unit. A blank means "as above" only if its column has one unit."""
-    stated: dict[str, str] = {}
+    stated: dict[UnitSource, str] = {}
     for field, spellings in columns.items():
         for unit in spellings.values():
-            if stated.setdefault(f"the column {field.title!r}", unit) != unit:
+            if stated.setdefault(UnitSource("column", field.title), unit) != unit:
                 entry.hold(
+                    Code.UNCLEAR_UNIT,
                     f"the column {field.title!r} has several units, and none on this row; "
-                    "fill it in, or put the column in lab.ignore"
+                    "fill it in, or put the column in lab.ignore",
                 )
                 return {}
     if stated or not in_titles:
         return stated
     if not all(units.are_same(in_titles[0], unit) for unit in in_titles):
         entry.hold(
+            Code.CONFLICTING_UNITS,
             f"the notes around the table give both {in_titles[0]} and {in_titles[-1]}; "
-            "put each value's unit in a column"
+            "put each value's unit in a column",
         )
-    return {"the title": in_titles[0]}
+    return {UnitSource("title"): in_titles[0]}
 
 
-def _give_unit(entry: Entry, stated: dict[str, str]) -> None:
+def _give_unit(entry: Entry, stated: dict[UnitSource, str]) -> None:
     if not stated or not isinstance(value := entry.value, Measurement):
         return
     (first_place, first), *rest = stated.items()
     for place, unit in rest:
         if not units.are_same(first, unit):
             entry.hold(
+                Code.CONFLICTING_UNITS,
                 f"{first_place} gives the unit {first}, but {place} gives {unit}; correct one, or "
-                "put the wrong column in lab.ignore"
+                "put the wrong column in lab.ignore",
             )
             return
     entry.value, entry.unit_source = value._replace(unit=first), first_place

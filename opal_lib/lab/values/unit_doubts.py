@@ -2,6 +2,7 @@
 
 import re
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.cells import Measurement
@@ -42,9 +43,10 @@ def hold_if_column_matters(field: Field, entries: Entries, conventions: dict[str
             lacks_unit, entries.in_row(row) if spellings.get(text) in doubtful else []
         ):
             entry.hold(
+                Code.UNCLEAR_UNIT,
                 f"the unit {text} in the column {field.title!r} may be this value's or "
                 f'another\'s; set lab.columns = {{ unit = "{field.title}" }}, or put the '
-                "column in lab.ignore"
+                "column in lab.ignore",
             )
 
 
@@ -52,22 +54,25 @@ def hold_if_title_matters(found: list[str], entries: Entries, conventions: dict[
     if doubtful := _that_matter(found, "a title", conventions):
         for entry in filter(lacks_unit, entries.all()):
             entry.hold(
+                Code.UNCLEAR_UNIT,
                 f"a title or footnote mentions {min(doubtful)}, which may be this value's unit; "
-                "put the unit in the header of the results' column, and send the file again"
+                "put the unit in the header of the results' column, and send the file again",
             )
 
 
 def hold_if_comment_matters(
-    field: Field, notes: UnitNotes, entries: Entries, campaign_unit: str | None
+    field: Field, layout: Layout, notes: UnitNotes, entries: Entries, campaign_unit: str | None
 ) -> None:
     mentioned = {text: notes.mentioned_in(text) for text in field.filled}
     for row, text in enumerate(field.texts):
         for entry in entries.in_row(row) if mentioned.get(text) else []:
             unit = isinstance(entry.value, Measurement) and (entry.value.unit or campaign_unit)
             if unit and _that_matter(mentioned[text], field.title, {"unit": unit}):
+                layout.note_role("unit", field)
                 entry.hold(
+                    Code.CONFLICTING_UNITS,
                     f"the column {field.title!r} says {text[:40]!r}, but the value would count in "
-                    f"{unit}; correct one, or put the column in lab.ignore"
+                    f"{unit}; correct one, or put the column in lab.ignore",
                 )
 
 
@@ -81,9 +86,11 @@ def hold_other_scales(field: Field, layout: Layout, entries: Entries) -> None:
         scales = set(filter(units.is_logarithmic, field.filled))
     else:
         return
+    layout.note_role("unit", field)
     for row, text in enumerate(field.texts):
         for entry in entries.in_row(row) if text in scales else []:
             entry.hold(
+                Code.OTHER_SCALE,
                 f"the column {field.title!r} says that the value is on the scale {text[:40]!r}; "
-                "send the value itself, or put the column in lab.ignore"
+                "send the value itself, or put the column in lab.ignore",
             )

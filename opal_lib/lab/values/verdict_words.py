@@ -73,6 +73,11 @@ def is_no_verdict(field: Field) -> bool:
     return is_listed or words[-1] in _ENDS_NO_VERDICT or words[0] in _BEGINS_NO_VERDICT
 
 
+def is_named_as_flag(field: Field) -> bool:
+    """True of "QC" and "Plate status", and not of "Water quality zone"."""
+    return bool(field.words & _ROLE_WORDS) and not other_words(field)
+
+
 def other_words(field: Field) -> set[str]:
     """The words of a column's name that say neither its role nor that it is about the assay."""
     return {word for word in field.words - _ROLE_WORDS - _FILLER_WORDS if word.isalpha()}

@@ -5,10 +5,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from opal_lib.config.schema import LabelDesign
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.headings import declared_unit
+from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
 from opal_lib.lab.values.entries import Entry
-from opal_lib.lab.values.reading import entries_of_block, entries_of_cells
+from opal_lib.lab.values.reading import entries_of_cells, entries_of_table, layout_record
 from opal_lib.lab.verdicts.ids import IdMatcher
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.results import Results
@@ -20,7 +22,6 @@ from opal_lib.tables.table import UnreadableTable
 
 _SETTLED = "already settled by the campaign's owner"
 _CODES_HINT = "; results go under the codes in the request"
-_COLUMNS_HINT = " If the lab calls it something else, say so in lab.columns."
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,12 @@ class ResultChecker:
     """Checks new results for one label against the ids that were requested, and the results so far.
 
     Attributes:
-        design: The campaign's design.
+        design: The label that is checked.
         requested: The ids that have been sent to the lab.
         with_lookalike: Those that a spreadsheet could turn into another id of the pool.
         results: The results so far.
         is_in_pool: Whether a text is one of the pool's ids.
         unrecorded_units: The units in files that were read by a release that ignored them.
-        label_number: Which of the campaign's labels `design` and `results` are for.
-        other_labels: The design for each of the others.
         rereading: An old file is read under new rules, so it cannot reopen what was settled.
         only: If given, every other id's rows are passed over in silence.
         keys: If requests are blind, `requested` holds codes, and this says what each stands for.
@@ -47,8 +46,6 @@ class ResultChecker:
     results: Results
     is_in_pool: Callable[[str], bool]
     unrecorded_units: Callable[[], list[str]]
-    label_number: int = 0
-    other_labels: Sequence[LabelDesign] = ()
     rereading: bool = False
     only: Collection[str] | None = None
     keys: Mapping[str, str] | None = None
@@ -58,17 +55,21 @@ class ResultChecker:
         for number, block in enumerate(contents.blocks):
             place = block.place if len(contents.blocks) > 1 else ""
             try:
-                found = entries_of_block(block, self.design, conventions, others=self.other_labels)
+                layout = Layout(block, self.design, conventions.get("unit"))
             except UnreadableTable as error:
-                receipt.hold_unread(f"The {place or 'table'} {error}", table=number)
+                receipt.hold_unread(
+                    Code.UNCLEAR_COLUMN, f"The {place or 'table'} {error}", table=number
+                )
                 continue
+            found = entries_of_table(layout, conventions)
+            receipt.layouts.append(layout_record(layout, found))
             for entry in found:
                 entry.table, entry.place = number, place
             entries += found
             for bad in block.bad_rows:
-                receipt.hold_unread(bad.reason, bad.line, bad.text, number)
+                receipt.hold_unread(bad.code, bad.reason, bad.line, bad.text, number)
         for note in contents.notes:
-            receipt.hold_unread(explained(note))
+            receipt.hold_unread(Code.UNREAD_PART, note)
         return self._check(receipt, entries, conventions)
 
     def check_cells(self, ids: Sequence[object], cells: Sequence[object]) -> Receipt:
@@ -82,7 +83,7 @@ class ResultChecker:
     def _check(
         self, receipt: Receipt, entries: list[Entry], conventions: dict[str, str]
     ) -> Receipt:
-        receipt.label_number = self.label_number
+        receipt.label_number = self.design.number
         receipt.entries = self._of_requested_ids(receipt, entries)
         hold_bare_answers(receipt.entries, self.design.label)
         receipt.unit_assumed, receipt.unit_stated = read_measurements(
@@ -120,7 +121,7 @@ class ResultChecker:
             match = matcher.match(given)
             entry.id = match.id or given[:200]
             if self.keys and match.id:
-                entry.id, entry.code = self.keys[match.id], match.id
+                entry.id, entry.sent_as = self.keys[match.id], match.id
             if match.id and entry.status is not Status.EMPTY and not entry.skipped:
                 entry.id_note = match.note
                 found.append(entry)
@@ -129,17 +130,15 @@ class ResultChecker:
             elif entry.skipped:
                 receipt.say(entry, "skipped")
             elif entry.status is Status.EMPTY:
-                status = "outstanding" if match.id or match.ambiguous else "not requested"
-                receipt.say(entry, status, "the cell is empty")
+                if match.id or match.ambiguous:
+                    receipt.say(entry, "outstanding", "the cell is empty")
+                else:
+                    receipt.say(entry, "not requested", "the cell is empty", Code.NOT_REQUESTED)
             elif match.ambiguous or not given:
-                receipt.hold(entry, match.note or "the row has no id", known=False)
+                code = Code.UNCLEAR_ID if given else Code.NO_ID
+                receipt.hold(entry, match.note or "the row has no id", code)
             else:
                 reason = "this id was not requested; the value is kept, but not used"
-                receipt.say(entry, "not requested", reason + _CODES_HINT * bool(self.keys))
+                reason += _CODES_HINT * bool(self.keys)
+                receipt.say(entry, "not requested", reason, Code.NOT_REQUESTED)
         return found
-
-
-def explained(reason: str) -> str:
-    """The nearest column name may be another measurement's, so it is not suggested."""
-    reason = reason.partition(" Did you mean")[0]
-    return reason + _COLUMNS_HINT * ("has no column" in reason)

@@ -5,6 +5,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from opal_lib.core.verdict_codes import Code
+from opal_lib.lab.layout.record import (
+    MOST_TABLES,
+    LayoutRecord,
+)
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.results import Delivery, Held, Replicate
 from opal_lib.labels.base import Reading
@@ -22,6 +27,12 @@ class Verdict(NamedTuple):
     value: str
     status: str  # accepted, failed, duplicate, outstanding, held, skipped or not requested
     reason: str = ""
+    code: str = ""  # a `Code`, if the result is held, failed, skipped or not requested
+
+    @property
+    def row(self) -> tuple[int | None, str, str, str, str]:
+        """The cells that a receipt shows."""
+        return self.line, self.id, self.value, self.status, self.reason
 
 
 @dataclass
@@ -38,6 +49,7 @@ class Receipt:
     unit_assumed: bool = False
     unit_stated: bool = False
     label_number: int = 0
+    layouts: list[LayoutRecord] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)  # those of requested ids
     _verdicts: list[tuple[int, Verdict]] = field(default_factory=list)  # each with its table
 
@@ -46,30 +58,33 @@ class Receipt:
         in_order = sorted(self._verdicts, key=lambda item: (item[0], item[1].line or 0))
         return [verdict for _, verdict in in_order]
 
-    def say(self, entry: Entry, status: str, reason: str = "") -> Verdict:
-        own = entry.value.reason if isinstance(entry.value, Reading) else ""
-        if status == "not requested":
-            own = ""
+    def say(self, entry: Entry, status: str, reason: str = "", code: Code | None = None) -> Verdict:
+        """`reason` goes before the entry's own, and `code` replaces the entry's."""
+        own = ""
+        if isinstance(entry.value, Reading) and code is not Code.NOT_REQUESTED:
+            own = entry.value.reason
+            code = code or (None if status == "duplicate" else entry.value.code)
         place = f"in {entry.place}" if entry.place else ""
         remarks = "; ".join(filter(None, (reason, own, entry.id_note, place)))
-        verdict = Verdict(entry.line, entry.code or str(entry.id), entry.text, status, remarks)
+        shown_id = entry.sent_as or str(entry.id)
+        verdict = Verdict(entry.line, shown_id, entry.text, status, remarks, str(code or ""))
         self._verdicts.append((entry.table, verdict))
         return verdict
 
-    def hold(
-        self, entry: Entry, reason: str = "", known: bool = True, conflict: bool = False
-    ) -> None:
-        """`known` says that the entry's id is a requested one."""
-        line, _, text, _, remarks = self.say(entry, "held", reason)
-        row_id = str(entry.id) if known else None
-        self.held.append(Held(self.file, line, row_id, text, remarks, conflict))
+    def hold(self, entry: Entry, reason: str = "", code: Code | None = None) -> None:
+        said = self.say(entry, "held", reason, code)
+        row_id = None if code in (Code.NO_ID, Code.UNCLEAR_ID) else str(entry.id)
+        is_conflict = code is Code.CONFLICT
+        self.held.append(
+            Held(self.file, said.line, row_id, said.value, said.reason, is_conflict, said.code)
+        )
 
     def hold_unread(
-        self, reason: str, line: int | None = None, text: str = "", table: int = 0
+        self, code: Code, reason: str, line: int | None = None, text: str = "", table: int = 0
     ) -> None:
         """A row or a part of the file that could not be read at all."""
-        self._verdicts.append((table, Verdict(line, "", text, "held", reason)))
-        self.held.append(Held(self.file, line, None, text, reason))
+        self._verdicts.append((table, Verdict(line, "", text, "held", reason, code.value)))
+        self.held.append(Held(self.file, line, None, text, reason, code=code.value))
 
     def delivery(self) -> Delivery:
         """What the ledger keeps of this receipt."""
@@ -88,17 +103,13 @@ class Receipt:
             self.unit_assumed,
             self.unit_stated,
             self.label_number,
+            self.layouts[:MOST_TABLES],
         )
 
     def text(self) -> str:
         verdicts = self.verdicts or [Verdict(None, "", "", "empty", "the file has no rows")]
-        return csv_bytes(["row", "id", "value", "status", "reason"], verdicts).decode()
-
-
-def refused_file(key: str, reason: str) -> Receipt:
-    receipt = Receipt(key)
-    receipt.hold_unread(reason)
-    return receipt
+        rows = (verdict.row for verdict in verdicts)
+        return csv_bytes(["row", "id", "value", "status", "reason"], rows).decode()
 
 
 def receipt_key(inbox_key: str, number: int) -> str:

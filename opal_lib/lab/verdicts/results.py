@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from opal_lib.lab.layout.record import LayoutRecord
+
 
 class Replicate(NamedTuple):
     """One result for one id. A failed assay has neither a label nor a readout."""
@@ -25,6 +27,8 @@ class Held:
     text: str
     reason: str
     conflict: bool = False
+    # A `Code`. Older events have none, and a hold is the same hold with or without it.
+    code: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,12 @@ class Delivery:
     seen: dict[str, list[Replicate]]  # the results that had not been received before
     held: list[Held]
     counts: dict[str, int]  # the lines of its receipt, by status
-    undecided: list[str] = field(
-        default_factory=list
-    )  # ids whose label goes out of use, as in a tie
+    undecided: list[str] = field(default_factory=list)  # ids left with no label, as by a tie
     conventions: dict[str, str] = field(default_factory=dict)  # those that it was first to show
     unit_assumed: bool = False  # some of its numbers had no unit
     unit_stated: bool = False  # and some had one
     label_number: int = 0  # which of the design's labels it is about
+    layouts: list[LayoutRecord] = field(default_factory=list)  # older events have none
 
 
 @dataclass

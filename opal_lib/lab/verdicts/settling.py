@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.replicates import combine
@@ -58,7 +59,9 @@ class Settler:
                 self._receipt.hold(entry)
             elif self._rule != "conflict" or entry.line == doubted.line:
                 self._receipt.hold(
-                    entry, f"another result for this id, on row {doubted.line}, is held"
+                    entry,
+                    f"another result for this id, on row {doubted.line}, is held",
+                    Code.REPLICATE_HELD,
                 )
             else:
                 usable.append(entry)
@@ -75,9 +78,9 @@ class Settler:
         fresh = self._fresh(before, entries, combining)
         if not fresh:
             if corrected:
-                name = entries[0].code or row_id
+                name = entries[0].sent_as or row_id
                 reason = f"conflict: a replicate of {name} was taken out of this file"
-                receipt.hold(entries[0], reason, conflict=True)
+                receipt.hold(entries[0], reason, Code.CONFLICT)
             elif not results.answered(row_id) and row_id not in self._conflicts:
                 self._hold_undecided(row_id, entries[:1], combine(before, self._kind).remark)
             return None
@@ -125,17 +128,17 @@ class Settler:
     def _hold_undecided(self, row_id: str, entries: list[Entry], reason: str) -> None:
         self._receipt.undecided.append(row_id)
         for entry in entries:
-            self._receipt.hold(entry, reason)
+            self._receipt.hold(entry, reason, Code.UNDECIDED)
 
     def _hold_conflict(self, row_id: str, entries: list[Entry], current: float | None) -> None:
         self._receipt.seen[row_id] = list(map(replicate_of, entries))
-        reason = f"conflict: {entries[0].code or row_id} has different results"
+        reason = f"conflict: {entries[0].sent_as or row_id} has different results"
         if current is not None:
             reason += f" (the label in use is {self._kind.describe(current)})"
         elif self._rule == "conflict":
             reason += "; if they are replicates or votes, set label.replicates"
         for entry in entries:
-            self._receipt.hold(entry, reason, conflict=True)
+            self._receipt.hold(entry, reason, Code.CONFLICT)
 
     def _fresh(self, before: list[Replicate], entries: list[Entry], combining: bool) -> list[Entry]:
         """Equal replicates within one file are separate measurements; across files, a resend."""

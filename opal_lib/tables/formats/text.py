@@ -50,7 +50,7 @@ def _header_doubts(decoding: Decoding) -> Iterator[None]:
     try:
         yield
     except MissingColumns as error:
-        if decoding.doubt and UNKNOWN in str(error):
+        if decoding.doubt and any(UNKNOWN in name for name in error.header):
             raise MissingColumns(f"has a header that cannot be read: {decoding.doubt}") from None
         raise
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.cells import Formula, cell_text, copies_in, looks_numeric
 from opal_lib.tables.structure.headers import Header, Row, id_place, texts, wanted_places
@@ -51,9 +52,9 @@ class BlockFiller:
         for k, column in self._columns.items():
             column.cells.append(row[k] if k < length else None)
 
-    def reject(self, line: int, text: str, reason: str) -> None:
+    def reject(self, line: int, text: str, reason: str, code: Code = Code.BAD_ROW) -> None:
         self._reading.count_rows(1)
-        self._block.bad_rows.append(BadRow(line, text.strip()[:200], reason))
+        self._block.bad_rows.append(BadRow(line, text.strip()[:200], reason, code))
 
     def remove_from(self, line: int) -> None:
         """Take back the rows from this line on, which turned out not to be items."""
@@ -107,7 +108,7 @@ class BlockFiller:
         if self._reading.wanted.required:
             for cell in (row[k] for k in self.places if k < len(row)):
                 if isinstance(cell, Formula):
-                    self.reject(line, cell, _FORMULA_REASON)
+                    self.reject(line, cell, _FORMULA_REASON, Code.UNCALCULATED_FORMULA)
                     return False
         if self._reading.every_column:
             self._widen(row)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from opal_lib.core.names import column_key
+from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.cells import cell_text
 from opal_lib.tables.exports.answers import fields_of
@@ -15,7 +16,6 @@ from opal_lib.tables.table import BadRow, Reading, UnreadableTable
 # A record's place in the file and its content, or its raw text if that is not a record.
 NumberedRecord = tuple[int, Record | Fields | BadRow | str]
 
-_NOT_AN_OBJECT = "it is not one JSON object"
 _OWN, _USER, _ANSWER = range(3)  # on a shared name, the higher one wins
 
 
@@ -24,7 +24,9 @@ def block_of_records(records: Iterable[NumberedRecord], reading: Reading) -> Blo
     gatherer = _Gatherer(reading)
     for line, record in records:
         if isinstance(record, str):
-            record = BadRow(line, record.strip()[:200], _NOT_AN_OBJECT)
+            record = BadRow(
+                line, record.strip()[:200], "it is not one JSON object", Code.NOT_A_RECORD
+            )
         elif not isinstance(record, Fields | BadRow):
             record = _fields(line, record)
         if isinstance(record, BadRow):
@@ -114,7 +116,7 @@ class _Gatherer:
                 )
         block.columns = [column for columns in kinds for column in columns]
         if not any(self.columns):
-            if block.bad_rows and block.bad_rows[0].reason != _NOT_AN_OBJECT:
+            if block.bad_rows and block.bad_rows[0].code is not Code.NOT_A_RECORD:
                 first = block.bad_rows[0]
                 raise UnreadableTable(f"cannot be read at row {first.line}: {first.reason}.")
             if block.bad_rows:
@@ -177,6 +179,6 @@ def _reject_rows_without(block: Block, ids: list[Column], name: str) -> None:
     for k in rows:
         cells = {c.name: c.cells[k] for c in block.columns[:20] if c.cells[k] is not None}
         text = json.dumps(cells, ensure_ascii=False, default=str)[:200]
-        block.bad_rows.append(BadRow(block.lines[k], text, f"it has no {name!r}"))
+        block.bad_rows.append(BadRow(block.lines[k], text, f"it has no {name!r}", Code.NO_ID))
     block.bad_rows.sort(key=lambda bad: bad.line)
     block.remove_rows(rows)
