@@ -4,6 +4,7 @@ import math
 import os
 import tempfile
 import time
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -16,7 +17,8 @@ from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.campaign.row_table import row_table
 from opal_lib.config.changes import adjusted
 from opal_lib.core.torch_runs import one_torch_thread
-from opal_lib.method.cross_fit import cross_fit, tuned_predictions
+from opal_lib.method.cross_fit import campaign_folds, cross_fit, tuned_predictions
+from opal_lib.method.update_lambda import update_lambda
 from opal_lib.models.weights import Weights
 from opal_lib.simulation.study import Study
 from opal_lib.simulation.summary import summarize
@@ -88,8 +90,10 @@ def _sizes_with_both(study: Study, seed: int) -> list[float]:
     requested = requested_rows(state.rounds, state.label_results)[0]
     frozen = adjusted(state.design, {"model.fine_tune": False})
     fitted = cross_fit(frozen, pool, requested, seed, Weights())[0]
-    sizes = []
-    for own in (tuned_predictions(frozen, pool, requested, seed, fitted)[0], table["prediction"]):
+    tuner = partial(update_lambda, frozen, pool, state.interval_method)
+    folds, likelihood = campaign_folds(frozen, pool, requested, seed), frozen.labels[0].likelihood
+    tuned, sizes = tuned_predictions(fitted, folds, tuner, pool.estimands.groups, likelihood), []
+    for own in (tuned.predictions, table["prediction"]):
         variance = np.mean((1 / table["probability"] - 1) * (study.labels[0] - own) ** 2) / len(
             pool
         )

@@ -1,7 +1,5 @@
 """Events that need no model: closing rounds, stopping, and what a user decides by command."""
 
-import math
-
 from opal_lib.campaign import schedule
 from opal_lib.config.changes import adjustments, general
 from opal_lib.config.schema import Design
@@ -95,7 +93,7 @@ def set_budget(log: EventLog, budget: int, reason: str) -> list[str]:
             return None
         if state.drawing_is_over:
             return _extension(state, budget, reason)
-        spent = state.budget - state.budget_left
+        spent = state.progress.spent
         most = spent + state.drawable_rows + state.rows_to_come
         if not spent < budget <= most:
             raise OpalError(
@@ -106,13 +104,13 @@ def set_budget(log: EventLog, budget: int, reason: str) -> list[str]:
         return BudgetChanged(budget, stated(reason))
 
     event = log.commit(decide)
-    if event is None or isinstance(event, Extended) or log.state.next_is_cumulative:
+    if event is None or isinstance(event, Extended):
         return []
     return _thin_budget_warnings(log.state)
 
 
 def _extension(state: State, budget: int, reason: str) -> Extended:
-    spent = state.budget - state.budget_left
+    spent = state.progress.spent
     left = state.pool_size - len(state.round_of) + state.rows_to_come
     if not left:
         raise OpalError("Every row of the pool is already requested, so there is no more to buy.")
@@ -126,12 +124,10 @@ def _extension(state: State, budget: int, reason: str) -> Extended:
 
 
 def _thin_budget_warnings(state: State) -> list[str]:
-    """A few labels spread over all the rows left weigh so much that stopping is more precise."""
-    spent, share = (
-        state.budget - state.budget_left,
-        state.visited / (state.pool_size + state.rows_to_come or 1),
+    spent, break_even = (
+        state.progress.spent,
+        state.next_sampling.least_useful_budget(state.progress),
     )
-    break_even = math.ceil(spent * (1 - share) / (1 + share))
     if state.budget_left >= break_even:
         return []
     return [
@@ -245,10 +241,8 @@ def _check_unit_can_change(state: State, number: int, new: str | None) -> None:
         for file, was in results.unit_assumed.items()
         if was or not file
     ]
-    if (
-        state.design.labels[number].type == "continuous"
-        and results.resolved & results.labels.keys()
-    ):
+    is_number = not state.design.labels[number].likelihood.discrete
+    if is_number and results.resolved & results.labels.keys():
         bare.append("resolved labels")
     if bare and results.unit_stated:
         raise OpalError(

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opal_lib.campaign.rounds.analysis import weighted_sample
+from opal_lib.campaign.rounds.analysis import weigh
 from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.campaign.stored import StoredCampaign
+from opal_lib.core.arrays import Ints
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.media import media_in, problem_column
 from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.state import State
-from opal_lib.inference.samples import DrawnRows
+from opal_lib.inference.samples import WeightedSample
 from opal_lib.labels.base import Label
+from opal_lib.method.on_arrays import MARGIN_NOTE
 from opal_lib.method.training import Requested
 from opal_lib.tables.writing import escape_formula
 
@@ -37,18 +39,18 @@ def row_table(campaign: StoredCampaign) -> pd.DataFrame:
         columns["round"][rows] = round_.number
         columns["probability"][rows] = arrays.probabilities
         columns["draw_prediction"][rows] = arrays.predictions
-    for round_ in state.rounds:  # a cumulative round considers the rows already drawn too
+    for round_ in state.rounds:  # a later round may have revisited the rows already drawn
         columns["round"][round_.drawn.rows] = round_.number
 
-    analysed = None
+    sample = None
     if state.analysis is not None:
         then = State.of(campaign.log.events[: state.analysis.sequence])
         fitted = load_cross_fits(store, state.analysis.arrays)
-        analysed = weighted_sample(store, then, campaign.pool_at(then), fitted).drawn
+        sample = weigh(store, then, campaign.pool_at(then), fitted).sample
     requested = requested_rows(state.rounds, state.label_results)
     for label, own in zip(state.design.labels, requested, strict=True):
         suffix = f":{label.column}" if own.label else ""
-        of_label = _label_columns(label, own, analysed, size)
+        of_label = _label_columns(label, own, sample, pool.estimands.groups)
         columns |= {name + suffix: values for name, values in of_label.items()}
 
     columns["id"], columns["round"] = (
@@ -59,38 +61,31 @@ def row_table(campaign: StoredCampaign) -> pd.DataFrame:
     columns["drawn"] = np.isin(np.arange(size), requested[0].rows).astype(int)
     for medium in media_in(pool.frame):
         columns[f"{medium}_problem"] = pool.frame[problem_column(medium)]
-    if state.design.labels[0].categorical:
+    if state.design.labels[0].classes:
         del columns["draw_prediction"]
-    return pd.DataFrame({name: columns[name] for name in dict.fromkeys([*_ORDER, *columns])})
+    table = pd.DataFrame({name: columns[name] for name in dict.fromkeys([*_ORDER, *columns])})
+    if sample is not None:
+        table.attrs[MARGIN_NOTE] = sample.margin
+    return table
 
 
 def _label_columns(
-    label: Label, requested: Requested, analysed: DrawnRows | None, size: int
+    label: Label, requested: Requested, sample: WeightedSample | None, groups: Ints
 ) -> dict[str, Any]:
-    labels, weights = np.full(size, np.nan), np.zeros(size)
-    predictions = np.full((size, len(label.classes)) if label.categorical else size, np.nan)
+    labels, weights = np.full(len(groups), np.nan), np.zeros(len(groups))
+    predictions = np.full((len(groups), *label.likelihood.row_shape), np.nan)
     labels[requested.rows] = requested.labels
-    if analysed is not None:
-        own = analysed.predictions[requested.label]
-        predictions[: len(own)] = own
-        if (used := np.isfinite(analysed.labels[requested.label])).any():
-            weights[analysed.rows[used]] = 1 / analysed.chances_in_hand(used)[used]
-    if not label.categorical:
-        return {"prediction": predictions, "label": labels, "weight": weights}
-
-    def named(codes: np.ndarray) -> pd.Categorical:
-        return pd.Categorical.from_codes(
-            np.nan_to_num(codes, nan=-1).astype(int), label.class_names
-        )
-
-    confidence = predictions.max(axis=1)
-    likeliest = np.where(np.isnan(confidence), np.nan, predictions.argmax(axis=1))
-    return {
-        "prediction": named(likeliest),
-        "label": named(labels),
-        "weight": weights,
-        "confidence": confidence,
-    }
+    if sample is not None:
+        own = sample.predictions[requested.label]
+        predictions[: len(own)] = own  # rows may have joined since
+        if (used := np.isfinite(sample.labels[requested.label])).any():
+            weights[sample.rows[used]] = 1 / sample.chances_in_hand(used, groups)[used]
+    columns = label.table_columns(predictions, labels)
+    return (
+        {name: columns.pop(name) for name in ("prediction", "label")}
+        | {"weight": weights}
+        | columns
+    )
 
 
 def write_row_table(rows: pd.DataFrame, path: Path) -> None:

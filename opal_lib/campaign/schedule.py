@@ -25,21 +25,17 @@ def burn_in_is_next(state: State) -> bool:
 
 def allowance(state: State) -> Allowance | None:
     """The next round's share of the budget, or None if too few rows have come to fill it."""
-    design, left = state.design, state.budget_left
-    here, planned = state.drawable_rows, left + state.planned_budget - state.budget
+    left, here, progress = state.budget_left, state.drawable_rows, state.progress
     if not here or state.pool_lacks:
         return None
     if state.rows_to_come:
-        # Rows yet to come keep their share of the budget, so none is left without a chance.
-        to_come = state.rows_to_come * state.pool_size / state.rows_arrived
-        budget, size = min(planned * here / (here + to_come), here), min(state.round_size, left)
-        if state.next_is_cumulative:
-            spent = state.budget - left
-            budget = min(state.budget * state.pool_size / (state.pool_size + to_come) - spent, here)
-        return Allowance(size, budget) if budget >= state.round_size else None
-    at_once = design.mode == "batch" and not burn_in_is_next(state)
+        budget = min(state.next_sampling.budget_for_rows_here(progress), here)
+        return (
+            Allowance(min(state.round_size, left), budget) if budget >= state.round_size else None
+        )
+    at_once = state.design.mode == "batch" and not burn_in_is_next(state)
     size = min(left, here) if at_once else min(state.round_size, left, here)
-    return Allowance(size, min(planned, here))
+    return Allowance(size, min(progress.planned - progress.spent, here))
 
 
 def closing_reason(state: State) -> str | None:

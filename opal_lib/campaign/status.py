@@ -50,6 +50,7 @@ def status(store: Store, state: State) -> dict[str, Any]:
         **{name: first.get(name) for name in _HEADLINE},
         "targets": [asdict(interval) for interval in result.intervals] if result else [],
         "covariance": deepcopy(result.covariance) if result else None,
+        "margin": state.analysis and state.analysis.margin,
         "stopped": state.stopped.reason if state.stopped else None,
         "inbox": store.address(INBOX),
         "unread_files": len(unread_files(store, state)),

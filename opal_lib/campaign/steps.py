@@ -45,7 +45,7 @@ class Steps:
         """A first round with no model, which is uniform within each group."""
         with self._cluster() as mapper:
             models = next_round.fine_tune(mapper)
-        tunings = next_round.update_lambda(models)
+        tunings = next_round.update_lambda(model.held_out for model in models)
         policy = next_round.optimize_policy(models, tunings)
         return drawing.draw(self.campaign.log, next_round, models, tunings, policy)
 
@@ -54,7 +54,7 @@ class Steps:
             return next_round.fine_tune(mapper)
 
     def update_lambda(self, next_round: NextRound, models: list[FittedModel]) -> list[Tuning]:
-        return next_round.update_lambda(models)
+        return next_round.update_lambda(model.held_out for model in models)
 
     def optimize_policy(
         self, next_round: NextRound, models: list[FittedModel], tunings: list[Tuning]

@@ -62,7 +62,7 @@ def _check_labels(design: Design) -> None:
         raise ValueError("with several labels, give each [[label]] its own prediction")
     for own in design.each_label():
         if isinstance(table := own.prediction, dict):
-            if not own.label.categorical:
+            if not own.label.classes:
                 raise ValueError('a table of class probabilities needs type = "categorical"')
             for name in table:
                 own.label.class_number(name)
@@ -130,7 +130,7 @@ def _check_second_label(design: Design, estimand: EstimandSettings, label: Label
         )
     if estimand.versus:
         return _check_outcome(estimand, label)
-    if label.type == "continuous":
+    if not label.likelihood.discrete:
         raise ValueError(
             f"the label {label.column!r} is a group or a covariate of estimand {estimand.kind}, so "
             "it must be binary or categorical; give it a threshold"
@@ -139,18 +139,18 @@ def _check_second_label(design: Design, estimand: EstimandSettings, label: Label
         raise ValueError(f"estimand {estimand.kind} cannot take a label as a group or a covariate")
     name, _, level = (estimand.coefficient or "").removesuffix("]").partition("[")
     named = [level] if level and column_key(name) == column_key(label.column) else []
-    for one in [*estimand.compare, *named] if label.categorical else []:
+    for one in [*estimand.compare, *named] if label.classes else []:
         label.class_number(one)
     return None
 
 
 def _check_outcome(estimand: EstimandSettings, label: Label) -> None:
     kind = estimand.kind
-    if estimand.classes and not label.categorical and not estimand.versus:
+    if estimand.classes and not label.classes and not estimand.versus:
         raise ValueError(f'class needs a label of type "categorical", and {label.column!r} is not')
-    if label.categorical and kind == "quantile":
-        raise ValueError("estimand quantile needs a continuous label; use shares")
-    if label.categorical:
+    if label.classes:
+        if kind == "quantile":
+            raise ValueError("estimand quantile needs a continuous label; use shares")
         for name in estimand.classes:
             label.class_number(name)
         numbered = all(NumberStyle().parse(name) is not None for name in label.class_names)
@@ -159,13 +159,13 @@ def _check_outcome(estimand: EstimandSettings, label: Label) -> None:
             raise ValueError(
                 f"estimand {kind} needs class, to say which of {label.column!r} it is about"
             )
-    is_binary = label.binary or (label.categorical and bool(estimand.classes))
-    if kind == "shares" and not label.categorical:
+    is_binary = label.likelihood.binary or bool(label.classes and estimand.classes)
+    if kind == "shares" and not label.classes:
         raise ValueError("estimand shares needs a categorical label; use mean")
-    if label.type == "continuous" and kind in (*_NEEDS_BINARY, *CLASSIFICATION_METRICS):
+    if not label.likelihood.discrete and kind in (*_NEEDS_BINARY, *CLASSIFICATION_METRICS):
         others = "difference or ols" if kind in _NEEDS_BINARY[:3] else "mae or rmse"
         raise ValueError(
-            f'estimand {kind} needs a binary label, but label.type is "continuous"; '
+            f'estimand {kind} needs a binary label, but label.type is "{label.type}"; '
             f"use {others}, or give the label a threshold"
         )
     if is_binary and kind in ("quantile", *ERROR_METRICS):
@@ -199,7 +199,7 @@ def _check_models(design: Design) -> None:
             )
         if model.kind == "fixed" and not own.predictions:
             raise ValueError('model.kind = "fixed" needs pool.prediction')
-        if not model.recalibrate and len(own.predictions) > 1 and not own.label.categorical:
+        if not model.recalibrate and len(own.predictions) > 1 and not own.label.classes:
             raise ValueError(
                 "several predictions must be combined, so model.recalibrate must stay true"
             )
@@ -216,7 +216,7 @@ def _check_models(design: Design) -> None:
         "pool.uncertainty": design.pool.uncertainty,
         'policy.mix = "tuned"': design.policy.mix == "tuned",
     }
-    categorical = any(label.categorical for label in design.labels)
+    categorical = any(label.classes for label in design.labels)
     limited |= {'model.kind = "torch"': categorical and model.kind == "torch"}
     if (several or categorical) and (keys := [key for key, is_set in limited.items() if is_set]):
         what = "a categorical label" if categorical else "several labels"

@@ -17,9 +17,8 @@ from opal_lib.estimands.groups import cross
 from opal_lib.estimands.means import OddsRatio, RiskRatio
 from opal_lib.estimands.quantile import Quantile
 from opal_lib.estimands.regression import Logistic
-from opal_lib.estimands.selection import LabelSpec, Selection
-
-_FEWEST_EVENTS = 5
+from opal_lib.estimands.selection import Selection
+from opal_lib.labels.base import Label
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class EstimandSet:
     members: Sequence[Estimand]
     weights: Sequence[float]
     size: int
-    labels: Sequence[LabelSpec]
+    labels: Sequence[Label]
     clusters: Ints | None = None  # a code for each row, if the rows are not independent
 
     @cached_property
@@ -52,15 +51,15 @@ class EstimandSet:
             names.append(f"{name} ({code})" if name in names else name)
         return names
 
-    def fewest_events(self, label: int) -> int:
-        """How many of a binary label's rarer value a group needs before its λ is tuned.
+    def needs_events(self, label: int) -> bool:
+        """Whether a group's λ is tuned only once both values of a binary label have been seen.
 
-        With none, the best λ is 0, and the policy stops looking for the errors that a metric is
-        about. The estimands of format 1 were tuned regardless, and an audit must repeat that.
+        With no event the best λ is 0, and the policy stops looking for the errors that a metric is
+        about. Other estimands of a single label are tuned regardless.
         """
         kinds = ClassificationMetric | AUC | OfDerivedOutcomes
         applies = len(self.labels) > 1 or any(isinstance(one, kinds) for one in self.members)
-        return _FEWEST_EVENTS if applies and self.labels[label].binary else 0
+        return applies and self.labels[label].likelihood.binary
 
     def variance_weights(
         self, forecasts: Sequence[Floats], variances: Sequence[Floats], prior: bool = False
@@ -84,11 +83,9 @@ class EstimandSet:
     @cached_property
     def leverage(self) -> Floats:
         """Each row's variance weight before any label or prediction is known."""
-        flat = [
-            np.broadcast_to(1 / len(spec.classes), (self.size, len(spec.classes)))
-            if spec.classes
-            else np.full(self.size, 0.5)
-            for spec in self.labels
+        flat: list[Floats] = [
+            np.broadcast_to(1 / (len(label.classes) or 2), (self.size, *label.likelihood.row_shape))
+            for label in self.labels
         ]
         return self.variance_weights(flat, [mean * (1 - mean) for mean in flat], prior=True)
 
@@ -103,7 +100,7 @@ def checked_estimands(
     estimands: Sequence[Estimand],
     weights: Sequence[float] | None,
     size: int,
-    labels: Sequence[LabelSpec],
+    labels: Sequence[Label],
     tmle: bool = False,
     clusters: Ints | None = None,
 ) -> EstimandSet:

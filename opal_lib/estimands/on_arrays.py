@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError, listed
-from opal_lib.labels.base import class_key
+from opal_lib.labels.base import Label, class_key
+from opal_lib.labels.binary import BinaryLabel
+from opal_lib.labels.categorical import CategoricalLabel
+from opal_lib.labels.continuous import ContinuousLabel
 from opal_lib.tables.cells import category, cell_text
 
 # For one label, or by name for several.
@@ -33,11 +36,14 @@ def by_label(
     return [given[name] if name in known else None for name in names]
 
 
-def class_names(classes: Sequence[object] | None) -> tuple[str, ...]:
-    names = () if classes is None else tuple(map(category, classes))
-    if classes is not None and (len(names) < 2 or len(set(names)) < len(names)):
+def label_named(name: str, binary: bool, classes: Sequence[object] | None) -> Label:
+    """The label that a user's arrays stand for. A campaign file's limits do not apply to it."""
+    if classes is None:
+        return (BinaryLabel if binary else ContinuousLabel).model_construct(column=name)
+    names = list(map(category, classes))
+    if len(names) < 2 or len(set(names)) < len(names):
         raise OpalError("classes must name two or more classes, each once.")
-    return names
+    return CategoricalLabel.model_construct(column=name, classes=list(names))
 
 
 def class_probabilities(predictions: ArrayLike, classes: Sequence[str]) -> Floats:

@@ -11,8 +11,11 @@ from typing import Any
 from opal_lib.config.changes import flattened
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError
+from opal_lib.events.types import Started
+from opal_lib.inference.earlier.unrecorded import unrecorded_method
+from opal_lib.inference.interval_method import IntervalMethod
 
-FORMAT = 2
+FORMAT = 3
 
 # format: {dotted key: its value in a campaign that was started in an earlier format}
 KEYS_ADDED: dict[int, dict[str, Any]] = {
@@ -61,3 +64,11 @@ def upgrade_design(stored: dict[str, Any], format: int) -> Design:
             f"has no upgrade from format {format} that gives one. Use the release that stored it."
         )
     return design
+
+
+def interval_method_of(started: Started, design: Design) -> IntervalMethod:
+    if started.format < 3:
+        return unrecorded_method(design.interval)
+    if started.interval_method is None:
+        raise OpalError("The ledger's start has no interval method. Restore it from a backup.")
+    return started.interval_method

@@ -10,17 +10,17 @@ from opal_lib.core.errors import OpalError
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.events import types
 from opal_lib.events.deliveries import Deliveries
-from opal_lib.events.formats import upgrade_design
+from opal_lib.events.formats import interval_method_of, upgrade_design
 from opal_lib.events.round import Round
 from opal_lib.events.types import Event, FileRead
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.results import JointResult
 from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.request.lines import RequestLine, rows_on_whole_plates
 from opal_lib.lab.verdicts.results import Held, Results
+from opal_lib.sampling.base import Progress, SamplingDesign
+from opal_lib.sampling.kinds import first_sampling, sampling_after
 from opal_lib.store.artifacts import Artifact
-
-_MOST_CUMULATIVE_ROWS = 500_000
-
 
 __all__ = ["FileVersion", "Round", "State"]
 
@@ -40,6 +40,7 @@ class FileVersion:
 class State:
     started: types.Started
     design: Design
+    interval_method: IntervalMethod
     budget: int
     # The budget that the stretches are laid out for. A stopped campaign may go on with less.
     planned_budget: int
@@ -74,7 +75,8 @@ class State:
             raise OpalError("The ledger does not begin with a start. Restore it from a backup.")
         design = upgrade_design(first.design, first.format)
         results = [Results() for _ in design.labels]
-        state = cls(first, design, design.budget, design.budget, label_results=results)
+        method = interval_method_of(first, design)
+        state = cls(first, design, method, design.budget, design.budget, label_results=results)
         for event in events:
             state.apply(event)
         return state
@@ -271,27 +273,27 @@ class State:
         return self.rows_arrived / whole if whole else 1.0
 
     @property
-    def visited(self) -> int:
-        """How many rows have had their chance of being drawn."""
-        return self.rounds[-1].drawn.stretch.stop if self.rounds else 0
+    def progress(self) -> Progress:
+        return Progress(
+            rows=self.pool_size,
+            # Only the share of them that falls in the compared groups will join.
+            rows_to_come=self.rows_to_come * (self.pool_size or 1) / (self.rows_arrived or 1),
+            visited=self.rounds[-1].drawn.stretch.stop if self.rounds else 0,
+            requested=len(self.round_of),
+            budget=self.budget,
+            spent=self.budget - self.budget_left,
+            planned=self.planned_budget,
+        )
 
     @property
-    def next_is_cumulative(self) -> bool:
-        """Whether the next round goes over the whole pool, and not over a stretch of it."""
-        if self.rounds:
-            all_visited = self.visited == self.pool_size and not self.rows_to_come
-            return self.rounds[-1].drawn.is_cumulative or bool(self.extensions and all_visited)
-        design, model = self.design, self.design.model
-        if design.policy.rounds != "auto":
-            return design.policy.rounds == "cumulative"
-        # Each fold has a model of its own, which scores the whole pool in every round.
-        rows = max(self.pool_size, design.pool.expected_rows or 0)
-        return model.refit and not model.fine_tunes and rows <= _MOST_CUMULATIVE_ROWS
+    def next_sampling(self) -> type[SamplingDesign]:
+        if not self.rounds:
+            return first_sampling(self.design, self.pool_size)
+        return sampling_after(self.rounds[-1].drawn.sampling, self.progress, bool(self.extensions))
 
     @property
     def drawable_rows(self) -> int:
-        """How many of the rows that are here can still be drawn."""
-        return self.pool_size - (len(self.round_of) if self.next_is_cumulative else self.visited)
+        return self.next_sampling.drawable_rows(self.progress)
 
     @property
     def budget_left(self) -> int:
@@ -369,6 +371,6 @@ class State:
 
     @property
     def latest_fold_weights(self) -> Artifact | None:
-        """Those that the next analysis starts from, also when a corrected label repeats it."""
+        """The fine-tuned weights that the next analysis starts from, even if it is a repeat."""
         earlier = (round_.analysed for round_ in reversed(self.closed_rounds[:-1]))
         return next(filter(None, (event.weights for event in earlier if event)), None)

@@ -8,6 +8,7 @@ from opal_lib.core.errors import OpalError
 from opal_lib.encoders.pretrained.record import Embedded, EncoderRecord
 from opal_lib.events import types
 from opal_lib.events.types import Event, FileRead, LabelsGiven, PoolFile, Segment
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.results import JointResult
 from opal_lib.lab.request.lines import Control, RequestLine
 from opal_lib.lab.verdicts.results import Delivery, Held, Replicate
@@ -126,6 +127,7 @@ def _decode_reading(data: Json) -> FileRead | LabelsGiven:
 _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "segment": _encode_segment,
     "embedded": asdict,
+    "interval_method": asdict,
     "files": lambda files: {key: vars(file) for key, file in files.items()},
     "policy": PolicyCurves.to_json,
     "fold_policies": lambda policies: list(map(PolicyCurves.to_json, policies)),
@@ -139,6 +141,7 @@ _ENCODERS: dict[str, Callable[[Any], Any]] = {
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     "segment": lambda segment: Segment(**segment),
     "embedded": _decode_embedded,
+    "interval_method": lambda method: IntervalMethod(**method),
     "files": lambda files: {key: PoolFile(**file) for key, file in files.items()},
     "policy": PolicyCurves.from_json,
     "fold_policies": lambda policies: list(map(PolicyCurves.from_json, policies)),

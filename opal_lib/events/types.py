@@ -4,12 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from opal_lib.encoders.pretrained.record import Embedded
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.results import JointResult
 from opal_lib.lab.checks.assay import Assay
 from opal_lib.lab.request.lines import Control, RequestLine
 from opal_lib.lab.verdicts.results import Delivery
 from opal_lib.policy.curves import PolicyCurves
-from opal_lib.sampling.base import Stretch
+from opal_lib.sampling.base import SamplingDesign, Stretch
+from opal_lib.sampling.kinds import SAMPLING_DESIGNS
 from opal_lib.sampling.withholding import Withheld
 from opal_lib.store.artifacts import Artifact
 
@@ -67,6 +69,7 @@ class Started(RowsAdded):
     sampled_from: int | None = None  # the whole pool's rows, if `pool.max_rows` kept fewer
     source_version: str | None = None  # while it stands, a sampled pool is not hashed again
     controls: list[Control] = field(default_factory=list)
+    interval_method: IntervalMethod | None = None  # from format 3 on
     reason: str | None = None
 
 
@@ -99,7 +102,7 @@ class RoundDrawn(RoundEvent):
     arrays: Artifact
     weights: Artifact | None  # of each label's model, if it is trained further in every round
     losses: dict[str, float] = field(default_factory=dict)  # averaged over the labels
-    # The rest is for a cumulative round. `policy` and `model` are then the first fold's.
+    # The next three are for a round that revisits rows. `policy` and `model` are the first fold's.
     earlier_probabilities: list[float] | None = None  # of the rows that earlier rounds drew
     fold_policies: list[PolicyCurves] = field(default_factory=list)
     withheld: list[Withheld] = field(default_factory=list)  # among all the rows drawn so far
@@ -107,8 +110,8 @@ class RoundDrawn(RoundEvent):
     lines: list[RequestLine] | None = None
 
     @property
-    def is_cumulative(self) -> bool:
-        return self.earlier_probabilities is not None
+    def sampling(self) -> type[SamplingDesign]:
+        return SAMPLING_DESIGNS["stretches" if self.earlier_probabilities is None else "cumulative"]
 
     @property
     def policies(self) -> list[PolicyCurves]:
@@ -214,6 +217,7 @@ class Analysed(RoundEvent):
     losses: dict[str, float] = field(default_factory=dict)
     # For each prediction column, its overall weight in the predictions that the intervals use.
     prediction_weights: dict[str, float] | None = None
+    margin: float | None = None  # for near neighbours; from format 3 on
 
 
 def lambda_names(event: RoundDrawn | Analysed) -> list[str]:

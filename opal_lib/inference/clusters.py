@@ -7,6 +7,7 @@ import numpy as np
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import OpalError
 from opal_lib.estimands.base import Linearization, Sample
+from opal_lib.inference.interval_method import IntervalMethod
 
 FEWEST_CLUSTERS = 20
 _FEWEST_EFFECTIVE = 5.0
@@ -46,6 +47,7 @@ def clustered_variance(
     parameter_count: int,
     noise: float,
     independent: float,
+    method: IntervalMethod,
 ) -> Clustered:
     """Sum the influence values within clusters.
 
@@ -63,7 +65,8 @@ def clustered_variance(
     sizes = np.bincount(clusters, linearization.gross_residuals**2)
     shares = sizes / sizes.sum() if sizes.any() else np.bincount(clusters) / len(clusters)
     count = int(np.count_nonzero(shares))
-    jackknife = (squares / np.maximum(1 - shares, 0.1) ** 2).sum() * (count - 1) / count
+    rest = np.maximum(1 - shares, method.least_jackknife_share)
+    jackknife = (squares / rest**2).sum() * (count - 1) / count
     widened = max(jackknife - noise, full)
 
     # Satterthwaite, for a cluster's variance that has one part in its size and one in its square.

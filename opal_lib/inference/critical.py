@@ -60,10 +60,10 @@ def sequential_tail(alpha: float, looks: Sequence[float], spends_alpha: bool) ->
     return anytime_tail(alpha, looks[-1])
 
 
-def simultaneous_tail(alpha: float, covariance: Floats) -> float:
+def simultaneous_tail(alpha: float, covariance: Floats, draws: int) -> float:
     """The one-sided tail probability at which all the intervals hold together.
 
-    It comes from a simulated quantile of max |Z|, for normal Z with the estimates' correlations.
+    It comes from the quantile of max |Z| in `draws` normal Z with the estimates' correlations.
     """
     count = len(covariance)
     if count == 1:
@@ -71,6 +71,6 @@ def simultaneous_tail(alpha: float, covariance: Floats) -> float:
     errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    normals = ndtri(uniforms(40_000 * count, 0, Stream.DRAW, 0) + 2.0**-54).reshape(count, -1)
+    normals = ndtri(uniforms(draws * count, 0, Stream.DRAW, 0) + 2.0**-54).reshape(count, -1)
     critical = np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha)
     return float(np.clip(ndtr(-critical), alpha / 2 / count, alpha / 2))

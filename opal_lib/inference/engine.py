@@ -7,19 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from opal_lib.core.arrays import Floats, Ints
+from opal_lib.core.arrays import Bools, Floats, Ints
 from opal_lib.core.errors import OpalError
+from opal_lib.core.parallel import one_thread
 from opal_lib.estimands.base import Estimand, Linearization, Sample
+from opal_lib.estimands.derived import OfDerivedOutcomes
 from opal_lib.estimands.joint import EstimandSet
 from opal_lib.inference import diagnostics
 from opal_lib.inference.clusters import clustered_variance, pseudo_influence, small_sample_factor
 from opal_lib.inference.critical import anytime_tail, simultaneous_tail
+from opal_lib.inference.interval_method import IntervalMethod
+from opal_lib.inference.nonresponse import missing_labels_warning
 from opal_lib.inference.outside import ASSUMPTION, OutsideErrors, outside_corrected
 from opal_lib.inference.results import Interval, JointResult
+from opal_lib.inference.samples import WeightedSample
 from opal_lib.inference.skew import End, Skew, skew_of
 from opal_lib.inference.tmle import targeted
-from opal_lib.inference.variance import Variances, sampling_terms, variances
-from opal_lib.inference.whole_pool import for_whole_pool
+from opal_lib.inference.variance import Variances, for_whole_pool, sampling_terms, variances
 
 
 @dataclass(frozen=True)
@@ -67,59 +71,48 @@ class _Estimate:
 
 
 def infer(
+    weighted: WeightedSample,
     estimands: EstimandSet,
-    samples: Sequence[Sample],
     alpha: float,
+    method: IntervalMethod,
     tmle: bool = False,
     anytime: float | None = None,
     outside: OutsideErrors | None = None,
-    sampled_share: float = 1.0,
-    corrected: bool = True,
-    margin: float = 0.0,
 ) -> JointResult:
-    """Compute each estimand's intervals from its sample, and the estimates' covariances.
+    """Compute any estimands' intervals and covariances. Every interval of OPAL comes from here.
 
-    The samples are from one draw, and differ only in the labels that they read. `anytime` is the
-    tail probability of the anytime-valid interval; by default, that for all the planned labels.
-    If the rows are a simple random sample of a larger pool, `sampled_share` is their share of it,
-    and the pool intervals are about all of that pool. `corrected` allows for skew and bias.
-    `margin` is the share by which the residuals may understate the draw's variance.
+    Args:
+        weighted: The sample.
+        estimands: They are built on the rows that the sample speaks for.
+        alpha: The probability that an interval misses.
+        method: The interval's method.
+        tmle: Whether the estimate is targeted.
+        anytime: The tail probability of the anytime-valid interval. The default is that for all
+            the planned labels.
+        outside: Labels from outside the groups, for the density-ratio correction.
+
+    Raises:
+        OpalError: If these labels give no interval.
     """
-    groups, pairs = estimands.groups, zip(estimands.members, samples, strict=True)
-    fits = [
-        _fit(estimand, sample, estimands, tmle, outside, corrected) for estimand, sample in pairs
-    ]
-    fits = [fit._replace(variance=fit.variance.with_margin(margin)) for fit in fits]
-    if sampled_share < 1:
-        fits = [
-            fit._replace(
-                variance=for_whole_pool(fit.variance, fit.linearization, fit.sample, sampled_share)
-            )
-            for fit in fits
-        ]
-    covariance, pool_covariance = _covariances(fits, estimands.clusters, sampled_share)
-    joint_tails = simultaneous_tail(alpha, covariance), simultaneous_tail(alpha, pool_covariance)
-    intervals, anytime = [], anytime or anytime_tail(alpha, 1.0)
-    for estimand, sample, linearization, variance, _ in fits:
-        skew = None
-        if corrected and outside is None:
-            skew = skew_of(estimand, sample, linearization, variance, groups)
-            bias = 0.0 if tmle or linearization.on_boundary else estimand.draw_bias(sample)
-            linearization = replace(linearization, value=linearization.value - bias)
-        interval = _interval(
-            estimand, linearization, variance, skew, sample, alpha, anytime, joint_tails
-        )
-        interval.warnings.extend(
-            diagnostics.small_group_warnings(
-                sample, groups, estimands.group_names, linearization.gross_residuals
-            )
-            + diagnostics.dominant_rows(variance.terms, variance.whole_pool)
-            + diagnostics.unrepresented_rows(variance.unrepresented, variance.whole_pool)
-            + ([ASSUMPTION] if outside is not None else [])
-            + (variance.clustered.warnings if variance.clustered else [])
-        )
-        intervals.append(interval)
-    return JointResult(intervals, covariance.tolist(), pool_covariance.tolist())
+    weighted, anytime = weighted.within_scope(), anytime or anytime_tail(alpha, 1.0)
+    with one_thread():
+        pairs = zip(estimands.members, weighted.for_each(estimands), strict=True)
+        fits = [_fit(*pair, weighted, estimands, method, tmle, outside) for pair in pairs]
+        covariances = _covariances(fits, estimands.clusters, weighted.sampled_share)
+        joint_tails = [simultaneous_tail(alpha, c, method.simultaneous_draws) for c in covariances]
+        tails = {"": [alpha / 2] * 2, "anytime_": [anytime] * 2, "simultaneous_": joint_tails}
+        intervals = []
+        for fit, selection in zip(fits, estimands.selections, strict=True):
+            estimand, sample, linearization, variance, _ = fit
+            skew, usable = None, selection.usable(weighted.labels)
+            if method.is_corrected and outside is None:
+                skew = skew_of(estimand, sample, linearization, variance, estimands.groups, method)
+                bias = 0.0 if tmle or linearization.on_boundary else estimand.draw_bias(sample)
+                linearization = replace(linearization, value=linearization.value - bias)
+            interval = _interval(estimand, linearization, variance, skew, sample, alpha, tails)
+            interval.warnings.extend(_warnings(fit, estimands, usable))
+            intervals.append(replace(interval, worst_case=_worst_case(fit, weighted, usable)))
+    return JointResult(intervals, *(covariance.tolist() for covariance in covariances))
 
 
 class _Fit(NamedTuple):
@@ -133,10 +126,11 @@ class _Fit(NamedTuple):
 def _fit(
     estimand: Estimand,
     sample: Sample,
+    weighted: WeightedSample,
     estimands: EstimandSet,
+    method: IntervalMethod,
     tmle: bool,
     outside: OutsideErrors | None,
-    corrected: bool,
 ) -> _Fit:
     groups = estimands.groups
     linearization = targeted(estimand, sample, groups) if tmle else estimand.linearize(sample)
@@ -144,10 +138,10 @@ def _fit(
     outside_terms: Floats = np.zeros(0)
     if outside is not None:
         linearization, outside_terms, variance = outside_corrected(
-            estimand, linearization, sample, groups, outside
+            estimand, linearization, sample, groups, outside, method
         )
     else:
-        variance = variances(linearization, sample, groups, corrected)
+        variance = variances(linearization, sample, groups, method)
     if not np.isfinite([linearization.value, variance.population]).all():
         raise OpalError(
             f"The {estimand.name} is not a finite number on these labels. Look for an extreme "
@@ -158,10 +152,27 @@ def _fit(
     if (clusters := estimands.clusters) is not None:
         noise = float(np.sum(sampling_terms(unmoved, sample) ** 2))
         clustered = clustered_variance(
-            unmoved, sample, clusters, estimand.parameter_count, noise, variance.full
+            unmoved, sample, clusters, estimand.parameter_count, noise, variance.full, method
         )
         variance = replace(variance, clustered=clustered)
+    variance = variance.with_margin(weighted.margin)
+    if weighted.sampled_share < 1:
+        variance = for_whole_pool(variance, linearization, sample, weighted.sampled_share)
     return _Fit(estimand, sample, linearization, variance, outside_terms)
+
+
+def _warnings(fit: _Fit, estimands: EstimandSet, usable: Bools) -> list[str]:
+    variance, missing = fit.variance, int((~usable).sum())
+    return [
+        *diagnostics.small_group_warnings(
+            fit.sample, estimands.groups, estimands.group_names, fit.linearization.gross_residuals
+        ),
+        *diagnostics.dominant_rows(variance.terms, variance.whole_pool),
+        *diagnostics.unrepresented_rows(variance.unrepresented, variance.whole_pool),
+        *([ASSUMPTION] if len(fit.outside_terms) else []),
+        *(variance.clustered.warnings if variance.clustered else []),
+        *([missing_labels_warning(missing, len(usable))] if missing else []),
+    ]
 
 
 def _covariances(
@@ -199,9 +210,9 @@ def _interval(
     skew: Skew | None,
     sample: Sample,
     alpha: float,
-    anytime: float,
-    joint_tails: tuple[float, float],
+    tails: dict[str, list[float]],
 ) -> Interval:
+    """`tails` has the population's and the pool's tail probability, by each field's prefix."""
     lowest, highest = estimand.bounds(sample.binary)
     on_boundary = linearization.on_boundary or not lowest < linearization.value < highest
     linearization = replace(
@@ -223,11 +234,10 @@ def _interval(
         return min(lower, inner[0]), max(upper, inner[1]), *inner
 
     ends = ("lower", "upper", "pool_lower", "pool_upper")
-    kinds = {"": (alpha / 2,) * 2, "anytime_": (anytime,) * 2, "simultaneous_": joint_tails}
     limits = {
         kind + end: limit
-        for kind, tails in kinds.items()
-        for end, limit in zip(ends, nested_limits(*tails), strict=True)
+        for kind, own in tails.items()
+        for end, limit in zip(ends, nested_limits(*own), strict=True)
     }
     pool_p_value = pool.p_value()
     size, total = len(sample.predictions), variance.pool + variance.full
@@ -249,10 +259,13 @@ def _interval(
     )
 
 
-def worst_case(
-    estimand: Estimand, sample: Sample, missing: Ints, probabilities: Floats
-) -> list[float]:
-    """The lowest and highest estimates that binary labels for the `missing` rows could give."""
+def _worst_case(fit: _Fit, weighted: WeightedSample, usable: Bools) -> list[float] | None:
+    """The lowest and highest estimates that the missing labels could give, if they are binary."""
+    estimand, sample = fit.estimand, fit.sample
+    is_one_binary = sample.binary and sample.labels.ndim == 1
+    if usable.all() or not is_one_binary or isinstance(estimand, OfDerivedOutcomes):
+        return None
+    missing, chances = weighted.rows[~usable], weighted.chances
     increases = estimand.sensitivities(np.clip(sample.predictions, 0.01, 0.99))[missing] > 0
     values = []
     for filled in (~increases, increases):
@@ -260,7 +273,7 @@ def worst_case(
             sample,
             rows=np.concatenate([sample.rows, missing]),
             labels=np.concatenate([sample.labels, filled]),
-            probabilities=np.concatenate([sample.probabilities, probabilities]),
+            probabilities=np.concatenate([chances[usable], chances[~usable]]),
         )
         linearization = estimand.linearize(completed)
         values.append(

@@ -11,6 +11,7 @@ import numpy as np
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.glm import BINOMIAL, fit_glm
 from opal_lib.estimands.base import Estimand, Linearization, Sample
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.variance import Variances, full_variance, variances
 
 ASSUMPTION = (
@@ -44,6 +45,7 @@ def outside_corrected(
     sample: Sample,
     groups: Ints,
     outside: OutsideErrors,
+    method: IntervalMethod,
 ) -> tuple[Linearization, Floats, Variances]:
     """Average each group's own mean error with the outside rows', weighting by inverse variance.
 
@@ -77,9 +79,9 @@ def outside_corrected(
         residuals=linearization.residuals * (1 - shares[labelled]),
     )
     terms = outside_sensitivity @ weighted
-    inside_variances = variances(corrected, sample, groups)
+    inside_variances = variances(corrected, sample, groups, replace(method, name="symmetric"))
     pool = inside_variances.pool + float(
         terms @ terms + outside_sensitivity**2 @ pool_mean_variance
     )
-    full = full_variance(linearization, sample)
+    full = full_variance(linearization, sample, method)
     return corrected, terms, replace(inside_variances, pool=pool, full=full)

@@ -11,10 +11,8 @@ import numpy as np
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.estimands.base import Estimand, Linearization, Sample
 from opal_lib.inference.critical import t_critical_value
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.variance import Variances, sampling_terms
-
-_HALL = 0.75  # of Wilson's shift. It matches the Edgeworth expansion of a t statistic at 95%.
-_LEAST_VARIANCE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,7 @@ class End:
     standard_error: float
     dof: float
     slope: float = 0.0  # the variance's growth with that distance
+    least_share: float = 0.0  # of its value at the estimate, below which the variance never falls
 
     def distance(self, tail: float) -> float:
         critical, error = t_critical_value(tail, self.dof), self.standard_error
@@ -31,12 +30,12 @@ class End:
             return critical * error
         half_shift = critical * self.slope / 2
         distance = critical * (half_shift + np.hypot(error, half_shift))
-        return float(max(distance, critical * error * np.sqrt(_LEAST_VARIANCE_SHARE)))
+        return float(max(distance, critical * error * np.sqrt(self.least_share)))
 
     def statistic(self, distance: float) -> float:
         """The t statistic at which `distance` is reached."""
         variance = self.standard_error**2
-        there = max(variance + self.slope * distance, _LEAST_VARIANCE_SHARE * variance)
+        there = max(variance + self.slope * distance, self.least_share * variance)
         return float(distance / np.sqrt(there))
 
 
@@ -51,21 +50,26 @@ class Skew:
     unseen_opposite: float  # from 0 to 1: how far errors of the other sign may have been missed
     curvature: float  # of the estimand, as the skewness that would move an interval as far
     design_dof: float
+    method: IntervalMethod
 
     def end(self, side: int, standard_error: float, dof: float) -> End:
         """`standard_error` and Satterthwaite's `dof` may also hold the population's variation."""
         skewness, share = side * self.skewness, min(self.variance / standard_error**2, 1)
-        unexplained = 1.0
+        method, unexplained = self.method, 1.0
         if skewness > 0:
             # A sample understates a long tail, and most of all when it has missed the far end.
-            skewness = 1 - (1 - skewness) ** (1 + 2 * self.long_tail)
+            skewness = 1 - (1 - skewness) ** (1 + method.long_tail_power * self.long_tail)
             unexplained -= self.net_share
         else:
             skewness *= 1 - self.unseen_opposite
         # Uneven terms matter only if they are very few, and skew does not account for them.
         of_draw = min(1 / self.design_dof + 2 * unexplained / dof**2, 1 / dof)
-        slope = (_HALL * skewness + side * self.curvature) * share * np.sqrt(self.variance)
-        return End(standard_error, 1 / (share * of_draw + (1 - share) / dof), float(slope))
+        shift = method.wilson_share * skewness + side * self.curvature
+        slope, dof = (
+            shift * share * np.sqrt(self.variance),
+            1 / (share * of_draw + (1 - share) / dof),
+        )
+        return End(standard_error, dof, float(slope), method.least_variance_share)
 
 
 def skew_of(
@@ -74,6 +78,7 @@ def skew_of(
     linearization: Linearization,
     variance: Variances,
     groups: Ints,
+    method: IntervalMethod,
 ) -> Skew | None:
     """None if there is no error to have a shape, or the estimate rests on a correction."""
     terms = sampling_terms(linearization, sample) / np.sqrt(variance.pool or 1.0)
@@ -82,17 +87,22 @@ def skew_of(
         return None
     skewness = float(np.clip(cubes.sum(), -1, 1))
     net_share = float(abs(cubes.sum()) / np.abs(cubes).sum())
-    # The allowance is a quarter of one gross error, so this is 1 until four errors have been seen.
-    few_errors = min(16 * float(variance.allowances.sum()) / variance.pool, 1)
+    one_error = float(variance.allowances.sum()) / method.unseen_error_share
+    few_errors = min(method.trusted_errors * one_error / variance.pool, 1)
     possible = _possible_errors(sample, linearization, -np.copysign(1, skewness))
     return Skew(
         variance.pool,
         skewness,
         net_share,
         unseen_opposite=net_share**2 * few_errors * possible,
-        long_tail=0.0 if linearization.discrete else _long_tail(np.copysign(1, skewness) * terms),
-        curvature=0.0 if linearization.endpoint else _curvature(estimand, sample, terms, variance),
+        long_tail=0.0
+        if linearization.discrete
+        else _long_tail(np.copysign(1, skewness) * terms, method),
+        curvature=0.0
+        if linearization.endpoint
+        else _curvature(estimand, sample, terms, variance, method.curvature_step),
         design_dof=_design_dof(sample, linearization, variance, groups[sample.rows]),
+        method=method,
     )
 
 
@@ -109,16 +119,17 @@ def _possible_errors(sample: Sample, linearization: Linearization, side: float) 
     return min(2 * float(sizes[on_side].sum() / (sizes.sum() or 1.0)), 1)
 
 
-def _long_tail(terms: Floats) -> float:
+def _long_tail(terms: Floats, method: IntervalMethod) -> float:
     """Most values lie below the mean of a long right tail, even in a sample that missed its end."""
     terms = terms[terms != 0]
     excess = 2 * np.mean(terms < terms.mean()) - 1 - 2 / np.sqrt(len(terms))
-    return float(np.clip(4 * excess, 0, 1))
+    return float(np.clip(method.long_tail_slope * excess, 0, 1))
 
 
-def _curvature(estimand: Estimand, sample: Sample, terms: Floats, variance: Variances) -> float:
+def _curvature(
+    estimand: Estimand, sample: Sample, terms: Floats, variance: Variances, step: float
+) -> float:
     """A second difference along the draw's likeliest error. On a log scale it offsets the skew."""
-    step = 0.25  # in standard errors
     tilt = step * np.sqrt(1 - sample.probabilities) * terms
 
     def value(sign: int) -> float:

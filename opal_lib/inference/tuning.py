@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from opal_lib.core.arrays import Floats, Ints
-
-_FEWEST_LABELS = 8
-# λ moves from 1, or the offset from 0, only if the move's squared z-score exceeds this.
-_LEAST_SQUARED_Z = 3.0
-_LAMBDA_RANGE = (0.0, 1.5)
+from opal_lib.inference.interval_method import IntervalMethod
+from opal_lib.labels.likelihoods import Likelihood
 
 
 @dataclass(frozen=True)
@@ -24,11 +21,10 @@ class Tuning:
         """The tuning that leaves every forecast as it is."""
         return cls(np.ones(group_count), np.zeros(group_count))
 
-    def apply(self, forecast: Floats, groups: Ints, binary: bool) -> Floats:
-        if forecast.ndim > np.ndim(groups):  # class probabilities, which are not tuned
+    def apply(self, forecast: Floats, groups: Ints, likelihood: Likelihood) -> Floats:
+        if likelihood.row_shape:  # class probabilities, which are not tuned
             return forecast
-        predictions = self.offsets[groups] + self.lambdas[groups] * forecast
-        return np.clip(predictions, 0, 1) if binary else predictions
+        return likelihood.clipped(self.offsets[groups] + self.lambdas[groups] * forecast)
 
 
 def tuning_weights(leverage: Floats, probabilities: Floats) -> Floats:
@@ -42,24 +38,28 @@ def tune(
     weights: Floats,
     groups: Ints,
     count: int,
-    fewest_events: int = 0,
+    method: IntervalMethod,
+    needs_events: bool = False,
 ) -> Tuning:
     """Estimate, for each group, the λ and the offset that minimise the pool variance.
 
     λ is the weighted least-squares slope of the labels on their held-out forecasts. The offset
     makes it independent of where the label's zero is. Both are shrunk toward no tuning, according
-    to their standard errors, and a group with few labels is not tuned. Nor is one with under
-    `fewest_events` of a binary label's rarer value.
+    to their standard errors, and a group with few labels is not tuned. If `needs_events`, nor
+    is a group with few of a binary label's rarer value.
 
+    >>> from opal_lib.inference.interval_method import todays_method
     >>> f = np.linspace(0, 1, 50)
-    >>> tune(0.5 * f, f, np.ones(50), np.zeros(50, int), 1).lambdas.round(6).tolist()
+    >>> tuning = tune(0.5 * f, f, np.ones(50), np.zeros(50, int), 1, todays_method())
+    >>> tuning.lambdas.round(6).tolist()
     [0.5]
     """
     lambdas, offsets = np.ones(count), np.zeros(count)
+    fewest_events = method.fewest_events_to_tune * needs_events
     for group in range(count):
         rows = np.flatnonzero((groups == group) & (weights > 0))
         events = np.count_nonzero(labels[rows])
-        if len(rows) < _FEWEST_LABELS or min(events, len(rows) - events) < fewest_events:
+        if len(rows) < method.fewest_to_tune or min(events, len(rows) - events) < fewest_events:
             continue
         shares = weights[rows] / weights[rows].sum()
         forecast = held_out[rows]
@@ -69,18 +69,20 @@ def tune(
         forecast_variance = shares @ deviations**2
         # Leaving a label out moves even a constant model's forecast slightly away from that label.
         # The slope is therefore fitted only if the forecasts vary by more than that.
-        if forecast_variance > 0.01 * (shares @ errors**2) and forecast_variance > 0:
+        if forecast_variance > method.least_forecast_variance * (shares @ errors**2):
             loadings = shares * deviations / forecast_variance
             extra_slope = loadings @ errors
             errors -= extra_slope * deviations
-            lambdas[group] = np.clip(1 + _shrunk(extra_slope, loadings, errors), *_LAMBDA_RANGE)
-        offsets[group] = _shrunk(bias, shares, errors) + (1 - lambdas[group]) * centre
+            slope = 1 + _shrunk(extra_slope, loadings, errors, method)
+            lambdas[group] = np.clip(slope, 0, method.largest_lambda)
+        offsets[group] = _shrunk(bias, shares, errors, method) + (1 - lambdas[group]) * centre
     return Tuning(lambdas, offsets)
 
 
-def _shrunk(estimate: float, loadings: Floats, errors: Floats) -> float:
+def _shrunk(estimate: float, loadings: Floats, errors: Floats, method: IntervalMethod) -> float:
     """Positive-part James–Stein shrinkage of Σ loading × error toward zero."""
     # The robust variance is too small when the sample has missed the large errors.
     squares = loadings**2
     variance = max(squares @ errors**2, squares.sum() * (errors @ errors) / len(errors))
-    return float(estimate * max(0.0, 1 - _LEAST_SQUARED_Z * variance / (estimate**2 + 1e-300)))
+    shrinkage = method.least_squared_z * variance / (estimate**2 + 1e-300)
+    return float(estimate * max(0.0, 1 - shrinkage))

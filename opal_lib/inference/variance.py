@@ -7,12 +7,7 @@ import numpy as np
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.estimands.base import Linearization, Sample
 from opal_lib.inference.clusters import Clustered
-
-# With discrete residuals, each group's variance gains this share of one gross error's term.
-UNSEEN_ERROR_SHARE = 0.25
-# A row is unrepresented if its gross residual is over this many times the largest among its group's
-# labelled rows.
-_UNREPRESENTED_RATIO = 3.0
+from opal_lib.inference.interval_method import IntervalMethod
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,7 @@ def sampling_terms(linearization: Linearization, sample: Sample) -> Floats:
     return np.sqrt(1 - sample.probabilities) / sample.probabilities * linearization.residuals
 
 
-def full_variance(linearization: Linearization, sample: Sample) -> float:
+def full_variance(linearization: Linearization, sample: Sample, method: IntervalMethod) -> float:
     """Estimate the variance that the estimate would have with every row labelled.
 
     That is Σ φ² / n². It is computed from the predictions, and corrected by the labelled rows.
@@ -59,20 +54,20 @@ def full_variance(linearization: Linearization, sample: Sample) -> float:
     corrected = (
         at_prediction @ at_prediction + labelled.sum() - base**2 @ (1 / sample.probabilities)
     )
-    return float(max(corrected, labelled.sum() / 4))
+    return float(max(corrected, method.least_full_share * labelled.sum()))
 
 
 def variances(
-    linearization: Linearization, sample: Sample, groups: Ints, corrected: bool = False
+    linearization: Linearization, sample: Sample, groups: Ints, method: IntervalMethod
 ) -> Variances:
     """Estimate both variances, with allowances for errors that the sample may have missed."""
     terms = sampling_terms(linearization, sample) ** 2
-    unrepresented = _unrepresented(linearization, sample, groups)
+    unrepresented = _unrepresented(linearization, sample, groups, method.unrepresented_ratio)
     allowances = np.append(
-        _unseen_error_allowances(linearization, sample, groups, terms, corrected), unrepresented
+        _unseen_error_allowances(linearization, sample, groups, terms, method), unrepresented
     )
     pool = float(terms.sum() + allowances.sum())
-    full = full_variance(linearization, sample)
+    full = full_variance(linearization, sample, method)
     if full < 1e-12 * np.mean(linearization.gross_residuals**2):
         full = float(np.mean(linearization.gross_residuals**2))
     # These are Satterthwaite's degrees of freedom for a sum of independent terms.
@@ -87,7 +82,9 @@ def variances(
     return Variances(pool, full, *dofs, terms, allowances, unrepresented)
 
 
-def _unrepresented(linearization: Linearization, sample: Sample, groups: Ints) -> float:
+def _unrepresented(
+    linearization: Linearization, sample: Sample, groups: Ints, ratio: float
+) -> float:
     """Variance for influential rows of a kind that has no label, such as a covariate's rare level.
 
     As for a group with no label, their predictions may all be wrong in the same direction.
@@ -95,19 +92,23 @@ def _unrepresented(linearization: Linearization, sample: Sample, groups: Ints) -
     gross_residuals, largest = linearization.gross_residuals, np.zeros(int(groups.max()) + 1)
     np.maximum.at(largest, groups[sample.rows], gross_residuals[sample.rows])
     limits = np.where(np.bincount(groups[sample.rows], minlength=len(largest)), largest, np.inf)
-    total = gross_residuals[gross_residuals > _UNREPRESENTED_RATIO * limits[groups]].sum()
+    total = gross_residuals[gross_residuals > ratio * limits[groups]].sum()
     return float(total / 2 if linearization.discrete else total) ** 2
 
 
 def _unseen_error_allowances(
-    linearization: Linearization, sample: Sample, groups: Ints, terms: Floats, corrected: bool
+    linearization: Linearization,
+    sample: Sample,
+    groups: Ints,
+    terms: Floats,
+    method: IntervalMethod,
 ) -> Floats:
     """The variance to add to each group for gross errors that its sample may have missed.
 
     A sample with no grossly wrong prediction does not prove that the pool has none. So each group's
     variance is raised to at least what one such row would add. That roughly gives the rule of
-    three, and the interval never has zero width while a row is unlabelled. If `corrected`, a
-    yes-or-no error counts as having been seen only in so far as it is that large.
+    three, and the interval never has zero width while a row is unlabelled. In the
+    corrected method, a yes-or-no error counts as seen only in so far as it is that large.
     """
     count, labelled = int(groups.max()) + 1, groups[sample.rows]
     inverse = 1 / sample.probabilities
@@ -122,11 +123,41 @@ def _unseen_error_allowances(
     one_error = np.where(
         labels < sizes, np.maximum(one_error, (totals / np.maximum(sizes, 1)) ** 2), one_error
     )
-    if corrected and linearization.discrete:
+    if method.is_corrected and linearization.discrete:
         # Many small errors say nothing of the rows that the model is sure about and seldom draws.
         likeness = np.minimum(terms / np.maximum(one_error[labelled], 1e-300), 1)
         observed = np.bincount(labelled, terms * likeness, count)
-    least_share = UNSEEN_ERROR_SHARE if linearization.discrete else labels < 3
+    least_share = (
+        method.unseen_error_share if linearization.discrete else labels < method.fewest_for_spread
+    )
     allowances = np.maximum(one_error - observed, least_share * one_error)
     without_labels = (totals / 2 if linearization.discrete else totals) ** 2
     return np.where(labels == 0, without_labels, allowances)
+
+
+def for_whole_pool(
+    variance: Variances, linearization: Linearization, sample: Sample, sampled_share: float
+) -> Variances:
+    """The variances when the rows are a simple random sample of n from a larger pool of N.
+
+    The pool variance gains V (1 − n/N), where V is `full`. The population's holds all of V already.
+    Rows are sampled one by one, so this V is that of independent rows even if there are clusters.
+    """
+    of_sample = variance.full * (1 - sampled_share)
+    clustered = variance.clustered and replace(
+        variance.clustered,
+        # Whatever the clusters do, the sample's value varies by at least this much.
+        full=max(variance.clustered.full, of_sample),
+        widened=max(variance.clustered.widened, of_sample),
+    )
+    influence = linearization.influence_at_prediction[sample.rows] + linearization.residuals
+    added = (1 - sampled_share) * influence**2 / sample.probabilities
+    dof = _pool_dof(variance, added, of_sample)
+    return replace(variance, of_sample=of_sample, clustered=clustered, pool_dof=dof)
+
+
+def _pool_dof(variance: Variances, added: Floats, of_sample: float) -> float:
+    """Satterthwaite's, when each labelled row's term gains its part of the sample's variance."""
+    parts = np.append(variance.terms + added, variance.allowances) / (variance.pool + of_sample)
+    dof = 2 / (parts @ parts) if parts @ parts else 2.0
+    return float(min(max(dof, 2), max(len(added) - 1, 1)))

@@ -1,6 +1,6 @@
 """Predictions for an analysis: each row's comes from a model that never saw its fold's labels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,14 +11,15 @@ from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.parallel import Mapper, one_thread
 from opal_lib.core.seeds import Stream, child_seed
 from opal_lib.encoders.inputs import Inputs
-from opal_lib.inference.outside import OutsideErrors, density_ratios
+from opal_lib.inference.outside import density_ratios
 from opal_lib.inference.tuning import Tuning
+from opal_lib.labels.likelihoods import Likelihood
 from opal_lib.method.fine_tune import fine_tune
 from opal_lib.method.training import Requested, TrainingSet
-from opal_lib.method.update_lambda import update_lambda
 from opal_lib.models.forecaster import FEWEST_TO_FIT
 from opal_lib.models.weights import Weights, model_prefix, unbundled
 from opal_lib.pool.pool import Pool
+from opal_lib.sampling.base import SamplingDesign
 
 _DENSITY_ROWS = 5000
 
@@ -43,19 +44,27 @@ class FoldTraining:
     losses: list[dict[str, float]] = field(default_factory=list)
 
 
-class _Fold(NamedTuple):
+class Fold(NamedTuple):
     rows: Ints
     pilot_rows: Ints  # those that enter the estimate, and so need a held-out prediction too
     training: TrainingSet  # the labels of the other folds
 
 
-def _folds(design: Design, pool: Pool, requested: Requested, seed: int) -> Iterator[_Fold]:
-    count, every = design.model.folds, TrainingSet.of(pool, requested)
-    folds, pilots = pool.sampling_design(seed).deal(count), every.pilot_rows
+def split(
+    every: TrainingSet, sampling: SamplingDesign, count: int, estimate_uses_pilot: bool = False
+) -> list[Fold]:
+    """Deal the pool into `count` folds, and give each the labels that its model may read."""
+    folds, pilots, found = sampling.deal(count), every.pilot_rows, []
     for fold in range(count):
-        held = (pilots % count == fold) & design.pilot.density_ratio
+        held = (pilots % count == fold) & estimate_uses_pilot
         training = TrainingSet(every.known.open_to(fold, folds), pilots[~held])
-        yield _Fold(np.flatnonzero(folds == fold), pilots[held], training)
+        found.append(Fold(np.flatnonzero(folds == fold), pilots[held], training))
+    return found
+
+
+def campaign_folds(design: Design, pool: Pool, requested: Requested, seed: int) -> list[Fold]:
+    every, sampling = TrainingSet.of(pool, requested), pool.sampling_design(seed)
+    return split(every, sampling, design.model.folds, design.pilot.density_ratio)
 
 
 def cross_fit(
@@ -71,15 +80,15 @@ def cross_fit(
     `weights.trained` bundles the weights that an earlier analysis left. A row never changes its
     fold, so a fold's weights have seen none of its labels, however many rounds have trained them.
     """
-    label = design.labels[requested.label]
-    shape = (len(pool), len(label.classes)) if label.categorical else len(pool)
-    forecast = np.empty(shape, float if label.type == "continuous" else np.float32)
-    spread = np.empty(len(pool)) if label.type == "continuous" else None
+    likelihood = design.labels[requested.label].likelihood
+    # Probabilities need few digits, and a large pool's take half the space.
+    shape, dtype = (len(pool), *likelihood.row_shape), np.float32 if likelihood.discrete else float
+    forecast, spread = np.empty(shape, dtype), None if likelihood.discrete else np.empty(len(pool))
     pilot = pool.model_data(0).pilot_inputs if design.pilot.density_ratio else None
     outside = np.empty((len(pool.estimands.group_names), len(pool.model_data(0).pilot_labels)))
     held_out, training = [], FoldTraining()
     with one_thread():
-        for number, fold in enumerate(_folds(design, pool, requested, seed)):
+        for number, fold in enumerate(campaign_folds(design, pool, requested, seed)):
             prefix = model_prefix(requested.label, number)
             model = fine_tune(
                 design,
@@ -142,24 +151,26 @@ def _outside_weights(pool: Pool, pilot: Inputs) -> Floats:
     return np.array(lines)
 
 
+class Tuned(NamedTuple):
+    predictions: Floats
+    tunings: list[Tuning]  # one for each fold
+    outside_forecast: Floats | None
+
+
 def tuned_predictions(
-    design: Design, pool: Pool, requested: Requested, seed: int, fitted: CrossFit
-) -> tuple[Floats, list[Tuning], OutsideErrors | None]:
-    """Apply to each fold the λ that the other folds' labels give."""
-    groups, binary = pool.estimands.groups, design.labels[requested.label].binary
+    fitted: CrossFit,
+    folds: Sequence[Fold],
+    tuner: Callable[[TrainingSet, Floats], Tuning],
+    groups: Ints,
+    likelihood: Likelihood,
+) -> Tuned:
+    """Apply to each fold the λ that `tuner` finds from the other folds' held-out forecasts."""
     predictions, tunings = np.empty(fitted.forecast.shape), []
     outside = None if fitted.outside_forecast is None else fitted.outside_forecast.copy()
-    for fold, held_out in zip(_folds(design, pool, requested, seed), fitted.held_out, strict=True):
-        tuning = update_lambda(design, pool, fold.training, held_out)
-        predictions[fold.rows] = tuning.apply(fitted.forecast[fold.rows], groups[fold.rows], binary)
-        tunings.append(tuning)
+    for (rows, pilots, training), held_out in zip(folds, fitted.held_out, strict=True):
+        tunings.append(tuning := tuner(training, held_out))
+        predictions[rows] = tuning.apply(fitted.forecast[rows], groups[rows], likelihood)
         if outside is not None:
             codes = np.arange(len(outside))[:, None]
-            outside[:, fold.pilot_rows] = tuning.apply(outside[:, fold.pilot_rows], codes, binary)
-    if outside is None or fitted.outside_weights is None:
-        return predictions, tunings, None
-    return (
-        predictions,
-        tunings,
-        OutsideErrors(pool.model_data(0).pilot_labels - outside, fitted.outside_weights),
-    )
+            outside[:, pilots] = tuning.apply(outside[:, pilots], codes, likelihood)
+    return Tuned(predictions, tunings, outside)

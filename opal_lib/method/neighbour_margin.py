@@ -4,46 +4,43 @@ Two similar rows in different folds then vouch for each other. Both residuals lo
 draw could as well have missed both rows, so the residuals understate the variance.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from opal_lib.config.schema import Design
-from opal_lib.core.arrays import Floats, Ints
-from opal_lib.inference.variance import UNSEEN_ERROR_SHARE
-from opal_lib.method.cross_fit import CrossFit
+from opal_lib.core.arrays import Floats
+from opal_lib.inference.interval_method import IntervalMethod
+from opal_lib.method.cross_fit import CrossFit, Fold
 from opal_lib.method.training import Requested
 
-# Later rounds add more neighbours, which hide most of the reliance. The multiple is measured, and
-# the benchmarks' `families` section checks it.
-_MARGIN_PER_RELIANCE = 4.0
-# Smooth models show this much from their own noise, and their intervals need no margin.
-_RELIANCE_OF_NOISE = 0.01
-# Pairs of rows can at most double the variance.
-_LARGEST_MARGIN = 1.0
 
-
-def neighbour_margin(design: Design, requested: Requested, folds: Ints, fitted: CrossFit) -> float:
-    """The share by which to raise the draw's variance. `folds` has every row's fold."""
-    model, pool, known = design.model, design.pool, requested.labelled
+def neighbour_margin(
+    design: Design,
+    method: IntervalMethod,
+    known: Requested,
+    folds: Sequence[Fold],
+    fitted: CrossFit,
+) -> float:
+    """The share by which to raise the draw's variance. `known` are one label's labelled rows."""
+    model, pool = design.model, design.pool
     learns = model.refit and model.kind != "fixed" and (pool.features or pool.smiles or pool.media)
-    if not (learns and design.interval == "corrected" and len(known.rows)):
+    if not (learns and method.is_corrected and len(known.rows)):
         return 0.0
+    likelihood = design.labels[known.label].likelihood
     own = fitted.forecast[known.rows].reshape(len(known.rows), -1)
-    held_out = np.full((len(fitted.held_out), *own.shape), np.nan)
-    for fold, forecasts in enumerate(fitted.held_out):
-        read = np.isin(known.rows, known.open_to(fold, folds).rows)
-        # Pilot rows come first.
-        of_pool = forecasts[len(forecasts) - read.sum() :]
-        held_out[fold, read] = of_pool.reshape(-1, own.shape[1])
-    labels = known.labels[:, None]
-    if fitted.forecast.ndim == 2:
-        labels = np.eye(own.shape[1])[known.labels.astype(int)]
+    held_out = np.full((len(folds), *own.shape), np.nan)
+    for line, (_, _, training), forecasts in zip(held_out, folds, fitted.held_out, strict=True):
+        of_pool = forecasts[len(training.pilot_rows) :]
+        line[np.isin(known.rows, training.known.rows)] = of_pool.reshape(-1, own.shape[1])
+    labels = likelihood.observed(known.labels).reshape(own.shape)
     weights = (1 - known.probabilities) / known.probabilities**2
     # The variance always allows for part of an unseen error. Without that here, a model that is
     # never wrong would get a margin from the ratio of two negligible errors.
     one_error = np.average(weights, weights=1 / known.probabilities)
-    is_discrete = design.labels[requested.label].type != "continuous"
-    share = reliance(labels, own, held_out, weights, is_discrete * UNSEEN_ERROR_SHARE * one_error)
-    return float(np.clip(_MARGIN_PER_RELIANCE * (share - _RELIANCE_OF_NOISE), 0, _LARGEST_MARGIN))
+    least_left = likelihood.discrete * method.unseen_error_share * one_error
+    excess = reliance(labels, own, held_out, weights, least_left) - method.reliance_of_noise
+    return float(np.clip(method.margin_per_reliance * excess, 0, method.largest_margin))
 
 
 def reliance(

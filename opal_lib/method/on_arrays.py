@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError
-from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import EstimandSet, checked_estimands
 from opal_lib.estimands.on_arrays import (
@@ -18,20 +19,25 @@ from opal_lib.estimands.on_arrays import (
     Arrays,
     Classes,
     by_label,
-    class_names,
     class_probabilities,
     cluster_codes,
+    label_named,
 )
-from opal_lib.estimands.selection import LabelSpec
 from opal_lib.inference.engine import infer
+from opal_lib.inference.interval_method import IntervalMethod, todays_method
 from opal_lib.inference.outside import OutsideErrors, density_ratios
 from opal_lib.inference.results import Interval, JointResult
-from opal_lib.inference.samples import DrawnRows, has_any_label
-from opal_lib.inference.tuning import Tuning, tune, tuning_weights
+from opal_lib.inference.samples import WeightedSample, has_any_label
+from opal_lib.inference.tuning import Tuning
+from opal_lib.labels.base import Label
+from opal_lib.method.cross_fit import CrossFit, split, tuned_predictions
+from opal_lib.method.training import Requested, TrainingSet
+from opal_lib.method.update_lambda import lambda_from_labels
 from opal_lib.models.combining import calibrate_classes, combine_predictions
+from opal_lib.sampling.stretches import Stretches
 from opal_lib.tables.cells import cell_text
 
-_FOLDS = 10
+MARGIN_NOTE = "opal_margin"  # the key of the margin, among the `attrs` of a campaign's table
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,7 @@ def analyze(
     outside: OutsideLabels | None = None,
     classes: Classes | None = None,
     clusters: ArrayLike | None = None,
+    margin: float | None = None,
 ) -> Interval:
     """Compute one estimand's interval from labels that were collected elsewhere.
 
@@ -97,6 +104,9 @@ def analyze(
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
         clusters: Each row's cluster, if the rows are not independent draws from the population.
+        margin: The share to add to the draw's variance, if the predictions were cross-fitted on
+            these labels. A campaign's status has its own. The default is that one if the
+            predictions are a column of `Campaign.table()`, and otherwise 0.
 
     Returns:
         The estimate, its intervals, and any warnings about them.
@@ -112,7 +122,7 @@ def analyze(
         0.5
     """
     options: dict[str, Any] = {"alpha": alpha, "estimator": estimator, "tune_lambda": tune_lambda}
-    options |= {"classes": classes, "clusters": clusters}
+    options |= {"classes": classes, "clusters": clusters, "margin": margin}
     return analyze_jointly(
         [estimand], predictions, labels, probabilities, binary=binary, outside=outside, **options
     ).intervals[0]
@@ -131,6 +141,7 @@ def analyze_jointly(
     outside: OutsideLabels | None = None,
     classes: Classes | None = None,
     clusters: ArrayLike | None = None,
+    margin: float | None = None,
 ) -> JointResult:
     """Compute the intervals of several estimands from one sample, and their covariance.
 
@@ -152,6 +163,9 @@ def analyze_jointly(
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
         clusters: Each row's cluster, if the rows are not independent draws from the population.
+        margin: The share to add to the draw's variance, if the predictions were cross-fitted on
+            these labels. A campaign's status has its own. The default is that one if the
+            predictions are a column of `Campaign.table()`, and otherwise 0.
 
     Returns:
         An interval for each estimand, in order. Their simultaneous limits hold all at once.
@@ -180,7 +194,7 @@ def analyze_jointly(
         by_label(classes, names, "classes", required=False),
         strict=True,
     )
-    specs, forecasts, values = zip(*(_checked(*one, binary) for one in given), strict=True)
+    kinds, forecasts, values = zip(*(_checked(*one, binary) for one in given), strict=True)
     size = len(forecasts[0])
     if any(len(one) != size for one in values):
         raise OpalError("Every label must have the same number of rows.")
@@ -188,19 +202,33 @@ def analyze_jointly(
         raise OpalError("tmle and outside need one binary or continuous label.")
     rows, pi = _drawn(has_any_label(values), probabilities)
     joint = checked_estimands(
-        estimands, None, size, specs, estimator == "tmle", cluster_codes(clusters, size)
+        estimands, None, size, kinds, estimator == "tmle", cluster_codes(clusters, size)
     )
-    known, groups = [one[rows] for one in values], joint.groups[rows]
-    tunes = tune_lambda and outside is None
-    fitted = [
-        _cross_fitted(spec, forecast, rows, own, pi, joint, tunes)
-        for spec, forecast, own in zip(specs, forecasts, known, strict=True)
-    ]
-    drawn = DrawnRows(
-        [f[0] for f in fitted], [f[1] for f in fitted], known, rows, pi, groups, groups
+    noted = _noted_margin(predictions)
+    margin = (noted or 0.0) if margin is None else margin
+    if not (isinstance(margin, Real) and 0 <= margin < np.inf):
+        raise OpalError(f"margin is a share of the variance, zero or more, not {margin!r}.")
+    # A campaign's predictions are tuned already, each on the labels of the other folds.
+    tunes, method = tune_lambda and outside is None and noted is None, todays_method()
+    known = [Requested(rows, pi, one[rows], np.ones_like(rows), k) for k, one in enumerate(values)]
+    fitted = [_cross_fit(*one, joint, method, tunes) for one in zip(forecasts, known, strict=True)]
+    sample = WeightedSample(
+        [one[0] for one in fitted],
+        [one[1] for one in fitted],
+        [one.labels for one in known],
+        rows,
+        pi,
+        margin=margin,
     )
     outside_errors = None if outside is None else _outside(outside, joint)
-    return infer(joint, drawn.samples(joint), alpha, estimator == "tmle", outside=outside_errors)
+    return infer(sample, joint, alpha, method, estimator == "tmle", outside=outside_errors)
+
+
+def _noted_margin(predictions: Arrays) -> float | None:
+    """The margin that `Campaign.table` notes on its columns, if these are some of them."""
+    parts = predictions.values() if isinstance(predictions, Mapping) else [predictions]
+    notes = (one.attrs for one in parts if isinstance(one, pd.Series | pd.DataFrame))
+    return max((note[MARGIN_NOTE] for note in notes if MARGIN_NOTE in note), default=None)
 
 
 def _checked(
@@ -209,57 +237,59 @@ def _checked(
     labels: ArrayLike,
     classes: Sequence[object] | None,
     binary: bool | None,
-) -> tuple[LabelSpec, Floats, Floats]:
+) -> tuple[Label, Floats, Floats]:
     """One label, its predictions, and its value on every row of the pool."""
     if classes is not None:
-        spec = LabelSpec(name, False, class_names(classes))
-        forecast = class_probabilities(predictions, spec.classes)
+        label = label_named(name, False, classes)
+        forecast = class_probabilities(predictions, label.class_names)
         codes, levels = pd.factorize(pd.Series(labels))
-        places = [spec.class_number(level) if cell_text(level) else np.nan for level in levels]
+        places = [label.class_number(level) if cell_text(level) else np.nan for level in levels]
         labels = np.array([*places, np.nan])[codes]
-        return spec, forecast, finite(labels, "labels", len(forecast), flat=True, allow_nan=True)
+        return label, forecast, finite(labels, "labels", len(forecast), flat=True, allow_nan=True)
     several = np.ndim(predictions) == 2 and np.shape(predictions)[1] > 1
     forecast = finite(predictions, "predictions", flat=not several, allow_nan=several)
     values = finite(labels, "labels", len(forecast), flat=True, allow_nan=True)
     zero_or_one = bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
     if binary and not zero_or_one:
         raise OpalError("binary is true, but some labels are neither 0 nor 1.")
-    spec = LabelSpec(name, zero_or_one if binary is None else binary)
-    return spec, np.clip(forecast, 0, 1) if spec.binary and not several else forecast, values
+    label = label_named(name, zero_or_one if binary is None else binary, None)
+    return label, forecast if several else label.likelihood.clipped(forecast), values
 
 
-def _cross_fitted(
-    spec: LabelSpec,
-    given: Floats,
-    rows: Ints,
-    labels: Floats,
-    pi: Floats,
-    joint: EstimandSet,
-    tunes: bool,
-) -> tuple[Floats, Floats]:
-    """Each row's prediction and the spread about it, with nothing learned from its own fold."""
-    size, groups, count = len(given), joint.groups, len(joint.group_names)
-    predictions, sd = np.empty(given.shape if spec.classes else size), np.ones(size)
-    folds = permutation(size, 0, 0) % _FOLDS
-    weights = tuning_weights(joint.leverage[rows], pi)
-    events = joint.fewest_events(joint.labels.index(spec))
-    for fold in range(_FOLDS):
-        inside, others = folds == fold, (folds[rows] != fold) & np.isfinite(labels)
-        train, known, forecast, tuning = rows[others], labels[others], given, Tuning.none(count)
-        if spec.classes:
-            forecast = calibrate_classes(given, train, known) if tunes else given
-            predictions[inside] = forecast[inside]
-            continue
-        if given.ndim == 2:
-            forecast = combine_predictions(given, train, known, spec.binary)
-        elif tunes:
-            tuning = tune(known, forecast[train], weights[others], groups[train], count, events)
-        predictions[inside] = tuning.apply(forecast[inside], groups[inside], spec.binary)
-        errors = known - tuning.apply(forecast[train], groups[train], spec.binary)
-        sd[inside] = np.sqrt(np.mean(errors**2)) if errors.any() else 1e-12
-    if spec.binary or spec.classes:
-        return predictions, np.sqrt(np.maximum(predictions * (1 - predictions), 1e-6))
-    return predictions, sd
+def _cross_fit(
+    given: Floats, requested: Requested, joint: EstimandSet, method: IntervalMethod, tunes: bool
+) -> tuple[Floats, Floats | None]:
+    """One label's predictions and spreads, in a campaign's folds and with its λ.
+
+    Only the model differs. A single column is taken as it is, and several are combined.
+    """
+    likelihood, groups = joint.labels[requested.label].likelihood, joint.groups
+    every = TrainingSet(requested.labelled, np.zeros(0, np.intp))
+    folds = split(every, Stretches([len(given)], 0, exact=True), ModelSettings().folds)
+    forecast, held_out = np.empty((len(given), *likelihood.row_shape)), []
+    for fold in folds:
+        known, own = fold.training.known, given
+        if likelihood.row_shape:
+            own = calibrate_classes(given, known.rows, known.labels.astype(int)) if tunes else given
+        elif given.ndim == 2:
+            own = combine_predictions(given, known.rows, known.labels, likelihood.binary)
+        forecast[fold.rows] = own[fold.rows]
+        held_out.append(own[known.rows])
+
+    def tuner(training: TrainingSet, held_out: Floats) -> Tuning:
+        if tunes and given.ndim == 1:
+            return lambda_from_labels(joint, method, training, held_out)
+        return Tuning.none(len(joint.group_names))
+
+    tuned = tuned_predictions(CrossFit(forecast, held_out), folds, tuner, groups, likelihood)
+    if likelihood.discrete:
+        return tuned.predictions, None
+    spread = np.empty(len(given))
+    for fold, tuning, own in zip(folds, tuned.tunings, held_out, strict=True):
+        known = fold.training.known
+        errors = known.labels - tuning.apply(own, groups[known.rows], likelihood)
+        spread[fold.rows] = np.sqrt(np.mean(errors**2)) if errors.any() else 1e-12
+    return tuned.predictions, spread
 
 
 def _drawn(has_label: np.ndarray, probabilities: ArrayLike) -> tuple[Ints, Floats]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from opal_lib.config.schema import Design
-from opal_lib.core.arrays import Floats, Ints, class_order
+from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.parallel import one_thread
 from opal_lib.inference.tuning import Tuning
 from opal_lib.method.fine_tune import FittedModel
@@ -81,9 +81,7 @@ def optimize_policy(
             variance = errors[0].of_pool if policy.uses_scores else scores
             curves = replace(curves, mix=errors[0].tuned_mix(curves, variance, scores))
             probabilities = curves.probabilities(candidates.scores, candidates.groups)
-    first = errors[0].predictions
-    if first.ndim == 2:
-        first = class_order(first)
+    first = design.labels[0].likelihood.order(errors[0].predictions)
     return SolvedPolicy(curves, candidates.scores, probabilities, first, scores)
 
 
@@ -111,9 +109,9 @@ class _ExpectedErrors:
 
     def __init__(self, design: Design, pool: Pool, model: FittedModel, tuning: Tuning) -> None:
         self._pool, self.model, self._tuning = pool, model, tuning
-        self._binary = design.labels[model.training.label].binary
-        self._policy = policy_for(design.policy)
-        self.predictions = tuning.apply(model.forecast, pool.estimands.groups, self._binary)
+        likelihood = design.labels[model.training.label].likelihood
+        self._binary, self._policy = likelihood.binary, policy_for(design.policy)
+        self.predictions = tuning.apply(model.forecast, pool.estimands.groups, likelihood)
 
     def variance(self, predictions: Floats, of_model: Floats, uncertainty: Floats | None) -> Floats:
         """Each row's expected squared error, up to a factor. The user's `uncertainty` wins."""

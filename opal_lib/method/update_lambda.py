@@ -5,29 +5,43 @@ import numpy as np
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats
 from opal_lib.core.parallel import one_thread
+from opal_lib.estimands.joint import EstimandSet
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.tuning import Tuning, tune, tuning_weights
 from opal_lib.method.training import TrainingSet
 from opal_lib.policy.kinds import policy_for
 from opal_lib.pool.pool import Pool
 
 
-def update_lambda(design: Design, pool: Pool, training: TrainingSet, held_out: Floats) -> Tuning:
+def update_lambda(
+    design: Design, pool: Pool, method: IntervalMethod, training: TrainingSet, held_out: Floats
+) -> Tuning:
     """λ is fitted on the pool's own labels, or on the pilot data until there are some.
 
     It needs only the `held_out` forecasts of the training rows, so an audit can repeat it.
     """
-    estimands, known, pilots = pool.estimands, training.known, len(training.pilot_rows)
-    count, events = len(estimands.group_names), estimands.fewest_events(training.label)
+    estimands, count = pool.estimands, len(pool.estimands.group_names)
     # Class probabilities are calibrated together, by their model.
-    tunable = design.policy.tune_lambda and not design.labels[training.label].categorical
+    tunable = design.policy.tune_lambda and not design.labels[training.label].classes
     if not tunable or not policy_for(design.policy).uses_model:
         return Tuning.none(count)
     with one_thread():
-        if len(known.rows):
-            weights = tuning_weights(estimands.leverage[known.rows], known.probabilities)
-            groups = estimands.groups[known.rows]
-            return tune(known.labels, held_out[pilots:], weights, groups, count, events)
-        if (pilot := pool.model_data(training.label).pilot_inputs) is None:
-            return Tuning.none(count)
-        groups = pilot.groups[training.pilot_rows]
-        return tune(training.labels(pool), held_out, np.ones(pilots), groups, count, events)
+        if (
+            len(training.known.rows)
+            or (pilot := pool.model_data(training.label).pilot_inputs) is None
+        ):
+            return lambda_from_labels(estimands, method, training, held_out)
+        groups, events = pilot.groups[training.pilot_rows], estimands.needs_events(training.label)
+        labels = training.labels(pool)
+        return tune(labels, held_out, np.ones(len(groups)), groups, count, method, events)
+
+
+def lambda_from_labels(
+    estimands: EstimandSet, method: IntervalMethod, training: TrainingSet, held_out: Floats
+) -> Tuning:
+    """The λ that the labelled rows of the pool give. Any pilot rows are passed over."""
+    known, count = training.known, len(estimands.group_names)
+    weights = tuning_weights(estimands.leverage[known.rows], known.probabilities)
+    groups, of_pool = estimands.groups[known.rows], held_out[len(training.pilot_rows) :]
+    events = estimands.needs_events(known.label)
+    return tune(known.labels, of_pool, weights, groups, count, method, events)

@@ -18,10 +18,10 @@ from opal_lib.estimands.on_arrays import (
     Arrays,
     Classes,
     by_label,
-    class_names,
     class_probabilities,
+    label_named,
 )
-from opal_lib.estimands.selection import LabelSpec
+from opal_lib.labels.base import Label
 from opal_lib.policy.base import Candidates
 from opal_lib.policy.kinds import policy_for
 from opal_lib.sampling.draws import draw_rows
@@ -87,7 +87,7 @@ def choose_probabilities(
         by_label(classes, names, "classes", required=False),
         strict=True,
     )
-    specs, forecasts, variances = zip(*(_checked(*one) for one in given), strict=True)
+    labels, forecasts, variances = zip(*(_checked(*one) for one in given), strict=True)
     size = len(forecasts[0])
     if any(len(forecast) != size for forecast in forecasts):
         raise OpalError("Every label's predictions must have the same number of rows.")
@@ -103,12 +103,12 @@ def choose_probabilities(
     if settings.mix == "tuned":
         raise OpalError('mix = "tuned" needs pilot labels, so it works in a Campaign.')
     estimands = [estimand] if isinstance(estimand, Estimand) else estimand
-    joint = checked_estimands(estimands, weights, size, specs)
+    joint = checked_estimands(estimands, weights, size, labels)
     groups = joint.groups
     policy = policy_for(settings)
     variances = tuple(
-        policy.binary_variance(forecast, own) if spec.binary else own
-        for spec, forecast, own in zip(specs, forecasts, variances, strict=True)
+        policy.binary_variance(forecast, own) if label.likelihood.binary else own
+        for label, forecast, own in zip(labels, forecasts, variances, strict=True)
     )
     variance_weights = policy.variance_weights(joint, forecasts, variances)
     ranking = np.sqrt(variance_weights) if scores is None else _sizes(scores, "scores", size)
@@ -118,18 +118,18 @@ def choose_probabilities(
 
 def _checked(
     name: str, predictions: ArrayLike, variance: ArrayLike | None, classes: Sequence[object] | None
-) -> tuple[LabelSpec, Floats, Floats]:
+) -> tuple[Label, Floats, Floats]:
     """One label, its forecast and its variance."""
-    spec = LabelSpec(name, variance is None and classes is None, class_names(classes))
-    if spec.classes:
-        forecast = class_probabilities(predictions, spec.classes)
-        return spec, forecast, forecast * (1 - forecast)
+    label = label_named(name, variance is None, classes)
+    if label.classes:
+        forecast = class_probabilities(predictions, label.class_names)
+        return label, forecast, forecast * (1 - forecast)
     forecast = finite(predictions, "predictions", flat=True)
     if variance is not None:
-        return spec, forecast, _sizes(variance, "variance", len(forecast))
+        return label, forecast, _sizes(variance, "variance", len(forecast))
     if not ((forecast >= 0) & (forecast <= 1)).all():
         raise OpalError("These predictions are not probabilities, so give their variance too.")
-    return spec, forecast, forecast * (1 - forecast)
+    return label, forecast, forecast * (1 - forecast)
 
 
 def _sizes(values: ArrayLike, name: str, size: int) -> Floats:

@@ -28,7 +28,7 @@ from opal_lib.estimands.means import (
 from opal_lib.estimands.pairs import KendallTau, UStatistic
 from opal_lib.estimands.quantile import Quantile
 from opal_lib.estimands.regression import OLS, Logistic, Poisson
-from opal_lib.estimands.selection import LabelSpec, Selection
+from opal_lib.estimands.selection import Selection
 from opal_lib.labels.base import Label
 from opal_lib.pool.label_estimands import METRICS, build_exposure_effect, build_metric
 from opal_lib.pool.reading import CLUSTER
@@ -42,7 +42,7 @@ def build_estimands(
     design: Design, frame: pd.DataFrame, folder: Path | None, built_in_only: bool = False
 ) -> EstimandSet:
     """`built_in_only` is for checking rows without running the user's own code."""
-    members, weights, specs = [], [], label_specs(design)
+    members, weights = [], []
     for settings in (one for given in design.estimand for one in _expanded(design, given)):
         own_code = settings.factory or settings.function or settings.kernel
         if own_code and built_in_only:
@@ -61,17 +61,13 @@ def build_estimands(
             estimand.null = settings.null
         if estimand.log_scale and estimand.null <= 0:
             raise OpalError(f"estimand.null must be positive for the {estimand.name}.")
-        check_label_kind(estimand, Selection(estimand, specs), design.estimator == "tmle")
+        check_label_kind(estimand, Selection(estimand, design.labels), design.estimator == "tmle")
         if design.pilot.density_ratio and not estimand.linear:
             raise OpalError(f"pilot.density_ratio does not support the {estimand.name}.")
         members.append(estimand)
         weights.append(settings.weight)
     clusters = pd.factorize(frame[CLUSTER])[0] if CLUSTER in frame else None
-    return EstimandSet(members, weights, len(frame), specs, clusters)
-
-
-def label_specs(design: Design) -> list[LabelSpec]:
-    return [LabelSpec(one.column, one.binary, tuple(one.class_names)) for one in design.labels]
+    return EstimandSet(members, weights, len(frame), design.labels, clusters)
 
 
 def _expanded(design: Design, settings: EstimandSettings) -> list[EstimandSettings]:
@@ -120,11 +116,11 @@ def _for_labels(
 
 
 def _reads(label: Label, settings: EstimandSettings) -> Reads:
-    return Reads(label.column, tuple(settings.classes) if label.categorical else ())
+    return Reads(label.column, tuple(settings.classes) if label.classes else ())
 
 
 def _meaning(label: Label, settings: EstimandSettings) -> str:
-    if not (label.categorical and settings.classes):
+    if not (label.classes and settings.classes):
         return label.meaning
     return f"{label.column} = {' or '.join(map(category, settings.classes))}"
 

@@ -34,7 +34,7 @@ METRICS: dict[str, Callable[..., Estimand]] = {
 def build_metric(settings: EstimandSettings, frame: pd.DataFrame, label: Label) -> Estimand:
     names = filter(None, (settings.predicted or settings.score, settings.versus))
     columns = [frame[name] for name in names]
-    if not label.categorical or settings.kind not in CLASSIFICATION_METRICS:
+    if not label.classes or settings.kind not in CLASSIFICATION_METRICS:
         return METRICS[settings.kind](*columns)
     for column in columns:
         if len(unknown := column[class_numbers(column, label) < 0].fillna("").unique()):
@@ -57,7 +57,7 @@ def build_exposure_effect(
     first: Label | None,
     label: Label,
 ) -> Estimand:
-    classes = label.class_names if label.categorical else None
+    classes = label.class_names or None
     known = [name for name in settings.covariates if column_key(name) != column_key(label.column)]
     compare, coefficient, title = settings.compare, settings.coefficient, ""
     if coefficient is not None:

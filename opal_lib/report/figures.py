@@ -62,9 +62,9 @@ def policy_figure(drawn: RoundDrawn, arrays: DrawArrays, order: Ints, label: Lab
     """
     x, y, groups = arrays.predictions, arrays.probabilities, arrays.groups
     across = literal(f"predicted {label.column}", 50)
-    if label.categorical:
+    if label.classes:
         x, across = confidence_in(x), "confidence in the likeliest class"
-    so_far = " so far" if drawn.is_cumulative and drawn.round > 1 else ""
+    so_far = " so far" if drawn.sampling.revisits_rows and drawn.round > 1 else ""
     figure, axes = _plot(4.6, 3.3, across, f"chance of being drawn{so_far}")
     chosen = np.isin(order[drawn.stretch.start : drawn.stretch.stop], drawn.rows)
     # Not every k-th row, which could show one fold's policy alone.

@@ -1,6 +1,7 @@
 """A methods paragraph, true to the campaign's own design and history."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import PurePath
 
 from opal_lib.encoders.pretrained.record import EncoderRecord
@@ -19,14 +20,14 @@ def methods_paragraph(state: State) -> str:
     design, version = state.design, state.started.versions.get("opal-labeling", "")
     policy = policy_for(design.policy).description
     draw = "ordered pivotal sampling" if design.policy.draw == "exact" else "independent draws"
-    corrected = design.interval == "corrected"
+    corrected = state.interval_method.is_corrected
     sentences = [
         f"From a pool of {state.pool_size:,} rows we selected {len(state.round_of):,} for "
         f"labelling, in {len(state.rounds)} round{'s' * (len(state.rounds) != 1)}, by {draw} "
         f"(OPAL {version}, after the method of Ma and Candès; seed {state.seed}).",
         f"Selection probabilities were {policy}, were bounded away from "
         "zero, and were fixed before the round's labels were known.",
-        *_cumulative_sentence(state),
+        *_sampling_sentences(state),
         _prediction_sentence(state),
         "We report the "
         + ("targeted maximum likelihood" if design.estimator == "tmle" else "one-step")
@@ -100,13 +101,12 @@ def methods_paragraph(state: State) -> str:
     return " ".join(sentences)
 
 
-def _cumulative_sentence(state: State) -> Iterator[str]:
-    if numbers := [round_.number for round_ in state.rounds if round_.drawn.is_cumulative]:
-        start = "Each round" if numbers[0] == 1 else f"From round {numbers[0]} on, each round"
-        yield (
-            f"{start} drew from the whole pool, by raising every row's cumulative probability, "
-            "which came from a model fitted without that row's fold."
-        )
+def _sampling_sentences(state: State) -> Iterator[str]:
+    for sampling, rounds in groupby(state.rounds, lambda round_: round_.drawn.sampling):
+        if sampling.description:
+            first = next(rounds).number
+            start = "Each round" if first == 1 else f"From round {first} on, each round"
+            yield f"{start} {sampling.description}."
 
 
 def _prediction_sentence(state: State) -> str:

@@ -95,9 +95,7 @@ def _resolution(event: types.Resolved, labels: Sequence[Label]) -> str:
 
 
 def _label_text(label: Label, value: float | None) -> str:
-    if value is None:
-        return ""
-    return label.class_names[int(value)] if label.categorical else f"{value:.15g}"
+    return "" if value is None else label.exported(value)
 
 
 def decisions_csv(events: Sequence[Event], state: State) -> bytes:
@@ -148,11 +146,10 @@ def labels_csv(state: State) -> bytes:
     if state.design.lab.is_blind:  # the receipts know a row by its code
         columns["code"] = [code for one in state.rounds for code in one.codes(one.ids)]
     columns["round"] = list(state.round_of.values())
-    columns["probability"] = requested_rows(state.rounds, [state.label_results[0]])[
-        0
-    ].probabilities.tolist()
+    requested = requested_rows(state.rounds, state.label_results)[0]
+    columns["probability"] = requested.probabilities.tolist()
     for label, results in zip(state.design.labels, state.label_results, strict=True):
-        suffix = "" if results is state.label_results[0] else f":{label.column}"
+        suffix = "" if label is state.design.labels[0] else f":{label.column}"
         columns[f"label{suffix}"] = [_label_text(label, results.labels.get(i)) for i in ids]
         columns[f"source{suffix}"] = _sources(results, ids)
     return csv_bytes(list(columns), zip(*columns.values(), strict=True))

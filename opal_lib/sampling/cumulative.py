@@ -1,26 +1,13 @@
 """Rounds over the whole pool: each round raises every row's cumulative probability."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from opal_lib.core.arrays import Bools, Floats, Ints
 from opal_lib.core.seeds import Stream, uniforms
-from opal_lib.sampling.base import Draw, SamplingDesign, Scope, Stretch
-
-
-@dataclass(frozen=True)
-class Past:
-    """What earlier rounds did. Each array covers the pool."""
-
-    requested: Bools
-    probabilities: Floats  # of having been drawn in any of them
-    lost: Floats  # the part of that from rounds that gave no label
-
-    @classmethod
-    def none(cls, size: int) -> "Past":
-        return cls(np.zeros(size, dtype=bool), np.zeros(size), np.zeros(size))
+from opal_lib.sampling.base import Draw, Past, Progress, SamplingDesign, Scope, Stretch
+from opal_lib.sampling.withholding import Withheld, still_withheld
 
 
 class Cumulative(SamplingDesign):
@@ -31,11 +18,32 @@ class Cumulative(SamplingDesign):
     labels of the others.
     """
 
+    revisits_rows = True
+    description = (
+        "drew from the whole pool, by raising every row's cumulative probability, which came from "
+        "a model fitted without that row's fold"
+    )
+
     def __init__(self, design: SamplingDesign, folds: int, past: Past) -> None:
         super().__init__(design.segments, design.seed, design.exact)
-        self.order, self.folds = design.order, folds
+        self.order, self.folds, self._past = design.order, folds, past
         self._requested, self._old = past.requested[self.order], past.probabilities[self.order]
         self._credited = self._old - past.lost[self.order]
+
+    @classmethod
+    def continuing(
+        cls, first: SamplingDesign, folds: int, past: Callable[[], Past]
+    ) -> SamplingDesign:
+        return cls(first, folds, past())
+
+    @staticmethod
+    def drawable_rows(progress: Progress) -> int:
+        return progress.rows - progress.requested
+
+    @staticmethod
+    def budget_for_rows_here(progress: Progress) -> float:
+        expected = progress.rows + progress.rows_to_come
+        return progress.budget * progress.rows / expected - progress.spent
 
     def eligible(self, earlier: Sequence[Stretch]) -> Ints:
         return self.order
@@ -81,6 +89,24 @@ class Cumulative(SamplingDesign):
         added = (drawn.probabilities - self._old)[drawn.selected]
         randoms = uniforms(len(added), self.seed, Stream.THRESHOLDS, number)
         return self._credited[drawn.selected] + randoms * added
+
+    def added_by_round(self, requested: Ints) -> Floats:
+        return self._past.added[np.flatnonzero(self._past.requested).searchsorted(requested)]
+
+    def raised_probabilities(self, probabilities: Floats, earlier: Ints) -> list[float]:
+        of_pool = np.empty(len(probabilities))
+        of_pool[self.order] = probabilities
+        return of_pool[earlier].tolist()
+
+    def withheld(
+        self,
+        earlier: Sequence[Withheld],
+        drawn: Draw,
+        number: int,
+        policies: Sequence[Callable[[Ints], Floats]],
+    ) -> list[Withheld]:
+        thresholds = self.thresholds(drawn, number)
+        return still_withheld(earlier, drawn.rows, thresholds, self.deal(self.folds), policies)
 
     def scope(self, closed: Sequence[Stretch], lost: Sequence[Stretch], requested: Ints) -> Scope:
         """The rows that had a chance in a round that gave labels. `past` is the closed rounds'."""

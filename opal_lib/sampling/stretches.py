@@ -1,11 +1,12 @@
 """The paper's sequential design: the pool is visited once, in a random order."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from opal_lib.core.arrays import Floats, Ints
-from opal_lib.sampling.base import SamplingDesign, Scope, Stretch
+from opal_lib.sampling.base import Progress, SamplingDesign, Scope, Stretch
 
 # A later segment is in an interval's scope once this share of its rows has been visited.
 _LEAST_VISITED_SHARE = 0.25
@@ -13,6 +14,24 @@ _LEAST_VISITED_SHARE = 0.25
 
 class Stretches(SamplingDesign):
     """Each round takes the next rows whose probabilities sum to its size. A row has one chance."""
+
+    @staticmethod
+    def drawable_rows(progress: Progress) -> int:
+        return progress.rows - progress.visited
+
+    @staticmethod
+    def budget_for_rows_here(progress: Progress) -> float:
+        here = progress.rows - progress.visited
+        return (progress.planned - progress.spent) * here / (here + progress.rows_to_come)
+
+    @staticmethod
+    def least_useful_budget(progress: Progress) -> int:
+        """A few labels that must stand for all the rows not yet visited weigh too much."""
+        share = progress.visited / (progress.rows + progress.rows_to_come or 1)
+        return math.ceil(progress.spent * (1 - share) / (1 + share))
+
+    def has_reached_all(self, closed: Sequence[Stretch]) -> bool:
+        return _visited(closed) == len(self.order)
 
     def eligible(self, earlier: Sequence[Stretch]) -> Ints:
         return self.order[_visited(earlier) :]

@@ -1,5 +1,6 @@
 """The variances that a campaign would have, if its labels behaved as the model now expects."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.inference.clusters import small_sample_factor
+from opal_lib.inference.interval_method import todays_method
 from opal_lib.method.fine_tune import FittedModel, fine_tune
 from opal_lib.method.optimize_policy import optimize_policy
 from opal_lib.method.training import Requested, TrainingSet
@@ -41,12 +43,16 @@ class Expectation:
         trainings = [TrainingSet.of(pool_, Requested.none(k)) for k in range(len(design.labels))]
         weights = Weights(prepared.weights)
         self._models = [fine_tune(design, pool_, own, 0, weights) for own in trainings]
-        self._tunings = [update_lambda(design, pool_, m.training, m.held_out) for m in self._models]
+        tuner = partial(update_lambda, design, pool_, todays_method(design.interval))
+        self._tunings = [tuner(model.training, model.held_out) for model in self._models]
         each = list(zip(design.labels, self._models, self._tunings, strict=True))
         means = [
-            tuning.apply(m.forecast, estimands.groups, label.binary) for label, m, tuning in each
+            tuning.apply(m.forecast, estimands.groups, label.likelihood)
+            for label, m, tuning in each
         ]
-        variances = [self._checked_variance(model, label.binary) for label, model, _ in each]
+        variances = [
+            self._checked_variance(model, label.likelihood.binary) for label, model, _ in each
+        ]
         self._selection = selection = estimands.selections[0]
         forecast, variance = selection.forecast(means, variances)
         self.variance_weights = self.estimand.policy_weights(forecast, variance, selection.binary)
@@ -105,7 +111,7 @@ class Expectation:
                 f"The pool's labels behave like the {pilot_labels:,} pilot labels, and the model "
                 "stays as good as it is on those when they are held out. It usually gets better."
             )
-        elif design.labels[0].binary and len(design.for_label(0).predictions) > 1:
+        elif design.labels[0].likelihood.binary and len(design.for_label(0).predictions) > 1:
             first = (
                 "The predictions' consensus is a calibrated probability. That is a rough guess; "
                 "pilot labels would measure it."
@@ -141,7 +147,7 @@ class Expectation:
 
 
 def _check_a_plan_is_possible(design: Design, has_pilot: bool) -> None:
-    is_discrete = all(label.type != "continuous" for label in design.labels)
+    is_discrete = all(label.likelihood.discrete for label in design.labels)
     predicted = all(own.predictions for own in design.each_label()) or design.model.weights
     if has_pilot or (is_discrete and predicted):
         return

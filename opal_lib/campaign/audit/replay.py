@@ -22,7 +22,6 @@ from opal_lib.encoders.media import embeddings_sha256
 from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed, Checked, Confirmed, ResultsRead, RoundDrawn, RowsAdded
-from opal_lib.method.update_lambda import update_lambda
 from opal_lib.pool.pool import Pool, from_parquet
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
@@ -145,8 +144,7 @@ def _check_draw(store: Store, past: State, pool: Pool, event: RoundDrawn) -> Non
     agree("size", event.size, size)
     agree("models", sorted(arrays.held_out), sorted(due.training))
     agree("policies", len(event.policies), sampling.folds)
-    fits = ((own, arrays.held_out[prefix]) for prefix, own in due.training.items())
-    tuning = due.mean_tuning([update_lambda(past.design, pool, *fit) for fit in fits])
+    tuning = due.mean_tuning(due.update_lambda(arrays.held_out[name] for name in due.training))
     agree("λ", event.lambdas, tuning.lambdas)
     agree("offsets", event.offsets, tuning.offsets)
     agree("groups", arrays.groups, groups)
@@ -159,7 +157,7 @@ def _check_draw(store: Store, past: State, pool: Pool, event: RoundDrawn) -> Non
     agree("start", event.stretch.start, stretch.start)
     agree("probabilities", arrays.probabilities, probabilities)
     agree("the probabilities' sum", float(sampling.chances(arrays.probabilities).sum()), size)
-    earlier = due.earlier_probabilities(arrays.probabilities)
+    earlier = sampling.raised_probabilities(arrays.probabilities, due.earlier_rows)
     agree("probabilities of the rows drawn earlier", event.earlier_probabilities, earlier)
 
     selected = sampling.select(arrays.probabilities, groups, arrays.predictions, event.round)
@@ -170,14 +168,12 @@ def _check_draw(store: Store, past: State, pool: Pool, event: RoundDrawn) -> Non
 
 
 def _check_analysis(store: Store, past: State, pool: Pool, event: Analysed) -> None:
-    sample = analysis.weighted_sample(store, past, pool, load_cross_fits(store, event.arrays))
-    again = analysis.analysed(past, pool, sample, event.arrays)
+    weighed = analysis.weigh(store, past, pool, load_cross_fits(store, event.arrays))
+    again = analysis.analysed(past, pool, weighed, event.arrays)
     name = f"the interval after round {event.round}"
-    check_agreement(event, f"{name}: labels", event.labels, again.labels)
-    check_agreement(event, f"{name}: missing", event.missing, again.missing)
-    check_agreement(event, f"{name}: lambdas", event.lambdas, again.lambdas)
-    if event.prediction_weights is not None:
-        weights = event.prediction_weights, again.prediction_weights
-        check_agreement(event, f"{name}: prediction weights", *weights)
+    for field in ("labels", "missing", "lambdas", "prediction_weights", "margin"):
+        if (recorded := getattr(event, field)) is not None:  # older formats lack the last two
+            what = f"{name}: {field.replace('_', ' ')}"
+            check_agreement(event, what, recorded, getattr(again, field))
     results = (one.result and one.result.to_json() for one in (event, again))
     check_agreement(event, f"{name}: result", *results)

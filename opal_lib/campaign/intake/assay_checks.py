@@ -62,7 +62,7 @@ class Measured:
         if any(one.censored for one in seen) or not self.settings.is_measured:
             return label, None
         readouts = [one.readout for one in seen if one.readout is not None]
-        if self.settings.binary:
+        if self.settings.likelihood.discrete:
             return label, statistics.median(readouts) if readouts else None
         return label, label
 
@@ -72,7 +72,7 @@ class Measured:
         if self.scale != "labels":
             return np.where(self.is_row, np.nan, self.values - self.expected_values)
         gaps = np.abs(self.labels - self.expected_labels)
-        return np.where(self.is_row | (self.settings.type == "continuous"), np.nan, np.sign(gaps))
+        return np.where(~self.is_row & self.settings.likelihood.discrete, np.sign(gaps), np.nan)
 
     def pairs(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """Each repeated row once, so that the pairs are independent."""
@@ -90,7 +90,7 @@ class Measured:
         place_of = {row_id: place for place, row_id in enumerate(state.round_of)}
         rows = np.array([place_of[line.id] for line in lines], np.intp)
         predictions, rounds, left = requests.predictions[rows], self.rounds[used], values.copy()
-        if self.settings.categorical:  # whether it is the likeliest class, against how likely
+        if self.settings.classes:  # whether it is the likeliest class, against how likely
             values, predictions = (values == np.floor(predictions)).astype(float), predictions % 1
         for own in (rounds == number for number in np.unique(rounds)):  # each had its own model
             x = predictions[own]
@@ -120,7 +120,7 @@ def check_assay(state: State, label: int, requests: Requests) -> Assay:
         are_off = bool(noise and controls.any()) and repeats.are_off(
             found.items[controls], found.errors[controls], noise or 0, degrees
         )
-    has_classes = found.settings.type != "continuous"
+    has_classes = found.settings.likelihood.discrete
     return Assay(
         scale=found.scale,
         repeatability=repeats.repeatability(*found.pairs(found.expected_values, found.values)),

@@ -72,7 +72,7 @@ class DeliveryChecks:
         rows = np.array([row for one in drawn for row in one.rows], np.intp)
         rounds = np.repeat([one.round for one in drawn], [len(one.ids) for one in drawn])
         probabilities, chances = np.concatenate([one.probabilities for one in drawn]), None
-        if drawn[-1].is_cumulative:
+        if drawn[-1].sampling.revisits_rows:
             chances = self._chances_of(state, rows)
             probabilities = chances[np.arange(len(rows)), rounds - 1]
         return Requests(
@@ -83,7 +83,7 @@ class DeliveryChecks:
             probabilities=probabilities,
             forecasts=[Forecasts(*each[label]) if each else None for _, each in loaded],
             chances=chances,
-            first_cumulative=1 + sum(not one.is_cumulative for one in drawn),
+            first_cumulative=1 + sum(not one.sampling.revisits_rows for one in drawn),
         )
 
     def _chances_of(self, state: State, rows: Ints) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -17,11 +18,10 @@ from opal_lib.events.types import Analysed
 from opal_lib.inference.results import Interval
 from opal_lib.lab.layout.headings import split_unit
 from opal_lib.labels import units
-from opal_lib.method.analyse import ClosedRounds, WeightedSample, analyse, weigh_sample
+from opal_lib.method.analyse import ClosedRounds, Weighed, analyse, weigh_sample
 from opal_lib.method.cross_fit import CrossFit, cross_fit
 from opal_lib.method.prediction_weights import prediction_weights
 from opal_lib.pool.pool import Pool
-from opal_lib.sampling.cumulative import Cumulative
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
 
@@ -39,10 +39,10 @@ def record_analysis(campaign: StoredCampaign, mapper: Mapper = map) -> Analysed 
             for requested in requested_rows(closed, state.label_results)
         ]
         fitted, trainings = [fit for fit, _ in each], [training for _, training in each]
-        weighted = weighted_sample(store, state, pool, fitted)
+        weighed = weigh(store, state, pool, fitted)
         weights = {prefix: own for one in trainings for prefix, own in one.weights.items()}
         return replace(
-            analysed(state, pool, weighted, save_cross_fits(store, len(closed), fitted)),
+            analysed(state, pool, weighed, save_cross_fits(store, len(closed), fitted)),
             weights=save_weights(store, f"round-{len(closed):03d}/fold-weights", weights),
             losses=mean_losses([losses for one in trainings for losses in one.losses]),
         )
@@ -50,37 +50,31 @@ def record_analysis(campaign: StoredCampaign, mapper: Mapper = map) -> Analysed 
     return campaign.log.commit(decide)
 
 
-def weighted_sample(
-    store: Store, state: State, pool: Pool, fitted: list[CrossFit]
-) -> WeightedSample:
-    rounds = state.closed_rounds
+def weigh(store: Store, state: State, pool: Pool, fitted: list[CrossFit]) -> Weighed:
+    """The weighted sample of the closed rounds, with the forecasts in `fitted`."""
+    rounds, first = state.closed_rounds, pool.sampling_design(state.seed)
+    drawn, requested = [one.drawn for one in rounds], requested_rows(rounds, state.label_results)
     at_draw = {
-        round_.drawn.stretch: load_draw(store, round_.drawn.arrays).predictions
-        for round_ in rounds
-        if round_.drawn.informed and not (state.design.model.refit or round_.drawn.is_cumulative)
+        one.stretch: load_draw(store, one.arrays).predictions
+        for one in drawn
+        if one.informed and not (state.design.model.refit or one.sampling.revisits_rows)
     }
-    stretches = [round_.drawn.stretch for round_ in rounds]
-    requested, added = requested_rows(rounds, state.label_results), None
-    sampling = pool.sampling_design(state.seed)
-    if rounds[-1].drawn.is_cumulative:
-        past, added = past_of(store, state, pool, rounds, requested)
-        sampling = Cumulative(sampling, 1, past)
-    closed = ClosedRounds(sampling, stretches, requested, at_draw, added)
-    return weigh_sample(state.design, pool, closed, state.seed, fitted)
+    past = partial(past_of, store, first, rounds, requested)
+    sampling, stretches = drawn[-1].sampling.continuing(first, 1, past), [d.stretch for d in drawn]
+    closed = ClosedRounds(sampling, stretches, requested, at_draw, state.sampled_share)
+    return weigh_sample(state.design, pool, state.interval_method, closed, fitted)
 
 
-def analysed(
-    state: State, pool: Pool, weighted: WeightedSample, arrays: artifacts.Artifact
-) -> Analysed:
+def analysed(state: State, pool: Pool, weighed: Weighed, arrays: artifacts.Artifact) -> Analysed:
     """The event for an analysis. It trains nothing, so the audit repeats it."""
-    missing = int(np.isnan(weighted.drawn.labels).all(axis=0).sum())
-    labels = len(weighted.drawn.rows) - missing
-    rows = len(pool) if weighted.scope is None else len(weighted.scope)
+    sample = weighed.sample
+    missing = int(np.isnan(sample.labels).all(axis=0).sum())
+    rows = len(pool) if sample.scope is None else len(sample.scope)
     sizes = accumulate(round_.drawn.size for round_ in state.closed_rounds)
     looks = [size / state.design.budget for size in sizes]
     result, may_stop, problem = None, False, None
     try:
-        result, may_stop = analyse(state.design, pool, weighted, looks, state.sampled_share)
+        result, may_stop = analyse(state.design, pool, state.interval_method, weighed, looks)
     except OpalError as error:
         problem = str(error)
     else:
@@ -91,15 +85,16 @@ def analysed(
     return Analysed(
         round=len(state.closed_rounds),
         groups=pool.estimands.group_names,
-        lambdas=weighted.lambdas.tolist(),
-        labels=labels,
+        lambdas=weighed.lambdas.tolist(),
+        labels=len(sample.rows) - missing,
         missing=missing,
         rows=rows,
         result=result,
         problem=problem,
         may_stop=may_stop,
         arrays=arrays,
-        prediction_weights=prediction_weights(state.design, pool, weighted.drawn.predictions),
+        prediction_weights=prediction_weights(state.design, pool, sample.predictions),
+        margin=sample.margin,
     )
 
 
@@ -111,8 +106,7 @@ def _with_units(state: State, interval: Interval) -> Interval:
         if unit is None or (in_name and units.are_same(in_name, units.spelled(unit))):
             continue
         if found := re.search(rf"(?<= ){re.escape(label.meaning)}(?= |$)", name):
-            shown = f" {unit}" if label.binary else f" ({unit})"
-            name = name[: found.end()] + shown + name[found.end() :]
+            name = name[: found.start()] + label.meaning_in(unit) + name[found.end() :]
     return replace(interval, name=name)
 
 

@@ -1,5 +1,6 @@
 """A round: what it is computed from, and the one event that records it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -11,13 +12,14 @@ from opal_lib.campaign import schedule
 from opal_lib.campaign.rounds.past_draws import past_of, requested_rows
 from opal_lib.campaign.rounds.weights import load_weights, mean_losses, save_weights
 from opal_lib.config.schema import Design
-from opal_lib.core.arrays import Floats, Ints, class_order
+from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.parallel import Mapper
 from opal_lib.core.seeds import Stream, child_seed
 from opal_lib.events.arrays import DrawArrays, save_draw
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import RoundDrawn
+from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.tuning import Tuning
 from opal_lib.lab.request.lines import RequestLine, lay_out
 from opal_lib.method.fine_tune import FittedModel, fine_tune
@@ -26,9 +28,8 @@ from opal_lib.method.training import TrainingSet
 from opal_lib.method.update_lambda import update_lambda
 from opal_lib.models.weights import Weights, model_prefix, unbundled
 from opal_lib.pool.pool import Pool
-from opal_lib.sampling.base import Draw, SamplingDesign, Stretch
-from opal_lib.sampling.cumulative import Cumulative
-from opal_lib.sampling.withholding import Withheld, still_withheld
+from opal_lib.sampling.base import SamplingDesign, Stretch
+from opal_lib.sampling.withholding import Withheld
 from opal_lib.store.base import Store
 
 Item = TypeVar("Item")
@@ -38,13 +39,14 @@ Item = TypeVar("Item")
 class NextRound:
     """All that the next round is computed from, as the ledger stood after event `after`.
 
-    It has a model for each label, and in a cumulative round for each label in each fold. Lists of
+    It has a model for each label in each of the sampling design's folds. Lists of
     models and of their λ are in the order of `training`.
     """
 
     after: int
     number: int
     design: Design
+    interval_method: IntervalMethod
     pool: Pool
     seed: int
     sampling: SamplingDesign
@@ -64,19 +66,15 @@ class NextRound:
         number = len(state.rounds) + 1
         # A fixed lag, so that a draw does not depend on which results happened to be quick.
         usable = state.rounds[: max(number - design.lab.rounds_in_flight, 0)]
-        known, sampling = (
-            requested_rows(usable, state.label_results),
-            pool.sampling_design(state.seed),
-        )
-        if state.next_is_cumulative:
-            past = past_of(store, state, pool, state.rounds, known)[0]
-            sampling = Cumulative(
-                sampling, min(design.model.folds, len(pool)) if usable else 1, past
-            )
+        known, first = requested_rows(usable, state.label_results), pool.sampling_design(state.seed)
+        folds = min(design.model.folds, len(pool)) if usable else 1
+        past = partial(past_of, store, first, state.rounds, known)
+        sampling = state.next_sampling.continuing(first, folds, past)
         return cls(
             after=state.sequence,
             number=number,
             design=design,
+            interval_method=state.interval_method,
             pool=pool,
             seed=state.seed,
             sampling=sampling,
@@ -101,8 +99,10 @@ class NextRound:
             models.append(fine_tune(self.design, self.pool, own, seed, weights, mapper))
         return models
 
-    def update_lambda(self, models: list[FittedModel]) -> list[Tuning]:
-        return [update_lambda(self.design, self.pool, m.training, m.held_out) for m in models]
+    def update_lambda(self, held_out: Iterable[Floats]) -> list[Tuning]:
+        """From each model's held-out forecasts of its training rows."""
+        fits = zip(self.training.values(), held_out, strict=True)
+        return [update_lambda(self.design, self.pool, self.interval_method, *fit) for fit in fits]
 
     def optimize_policy(self, models: list[FittedModel], tunings: list[Tuning]) -> SolvedPolicy:
         sampling, size, policies = self.sampling, self.allowance.size, []
@@ -120,27 +120,6 @@ class NextRound:
             for name in ("lambdas", "offsets")
         )
         return Tuning(lambdas.mean(axis=0), offsets.mean(axis=0))
-
-    def earlier_probabilities(self, considered: Floats) -> list[float] | None:
-        """What a cumulative round makes of those of the rows that are already drawn."""
-        if not isinstance(self.sampling, Cumulative):
-            return None
-        of_pool = np.empty(len(considered))
-        of_pool[self.sampling.order] = considered
-        return of_pool[self.earlier_rows].tolist()
-
-    def withheld(self, policy: SolvedPolicy, drawn: Draw) -> list[Withheld]:
-        """The labels that each fold's model may not read, after this round."""
-        sampling, groups = self.sampling, self.pool.estimands.groups
-        if not isinstance(sampling, Cumulative):
-            return []
-        return still_withheld(
-            self.earlier_withheld,
-            drawn.rows,
-            sampling.thresholds(drawn, self.number),
-            sampling.deal(sampling.folds),
-            [partial(own.would_give, groups) for own in policy.of_folds],
-        )
 
 
 def _training_sets(every: list[TrainingSet], sampling: SamplingDesign) -> dict[str, TrainingSet]:
@@ -164,11 +143,15 @@ def draw(
     """Draw the round and record it. None if the ledger has moved on since `next_round`."""
     pool, number, size = next_round.pool, next_round.number, next_round.allowance.size
     groups, by_prefix = pool.estimands.groups, dict(zip(next_round.training, models, strict=True))
-    drawn = next_round.sampling.draw(
+    sampling, of_folds = (
+        next_round.sampling,
+        [partial(one.would_give, groups) for one in policy.of_folds],
+    )
+    drawn = sampling.draw(
         next_round.earlier, policy.probabilities, size, groups, policy.predictions
     )
     requested = np.concatenate([next_round.earlier_rows, drawn.rows])
-    labels = len(next_round.design.labels)
+    labels = next_round.design.labels
     arrays = DrawArrays(
         groups=groups[drawn.considered],
         scores=policy.scores[: len(drawn.considered)],
@@ -176,8 +159,10 @@ def draw(
         predictions=policy.predictions[drawn.considered],
         held_out={prefix: model.held_out for prefix, model in by_prefix.items()},
         of_requested=[
-            _forecasts_for_checks(models[label::labels], requested, next_round.sampling)
-            for label in range(labels)
+            label.likelihood.order(
+                _forecasts_for_checks(models[k :: len(labels)], requested, sampling)
+            )
+            for k, label in enumerate(labels)
         ],
     )
     ids, tuning = pool.ids(drawn.rows), next_round.mean_tuning(tunings)
@@ -199,9 +184,11 @@ def draw(
         arrays=save_draw(log.store, number, arrays),
         weights=save_weights(log.store, f"round-{number:03d}/weights", weights),
         losses=mean_losses([model.forecaster.losses() for model in models]),
-        earlier_probabilities=next_round.earlier_probabilities(drawn.probabilities),
+        earlier_probabilities=sampling.raised_probabilities(
+            drawn.probabilities, next_round.earlier_rows
+        ),
         fold_policies=[own.curves for own in policy.of_folds],
-        withheld=next_round.withheld(policy, drawn),
+        withheld=sampling.withheld(next_round.earlier_withheld, drawn, number, of_folds),
         lines=request_lines(log.state, number, ids),
     )
     return log.append(event, next_round.after)
@@ -230,7 +217,7 @@ def _forecasts_for_checks(
         if len(trained := training.known.rows):
             places = order[np.searchsorted(rows, trained, sorter=order)]
             both[0, places] = models[0].held_out[len(training.pilot_rows) :]
-    return both if both.ndim == 2 else class_order(both)
+    return both
 
 
 def _description(design: Design, models: list[FittedModel]) -> dict[str, Any]:

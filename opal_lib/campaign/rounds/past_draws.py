@@ -7,12 +7,10 @@ import numpy as np
 
 from opal_lib.core.arrays import Floats
 from opal_lib.events.arrays import load_draw
-from opal_lib.events.state import Round, State
+from opal_lib.events.state import Round
 from opal_lib.lab.verdicts.results import Results
 from opal_lib.method.training import Requested
-from opal_lib.pool.pool import Pool
-from opal_lib.sampling.base import SamplingDesign
-from opal_lib.sampling.cumulative import Past
+from opal_lib.sampling.base import Past, SamplingDesign
 from opal_lib.store.base import Store
 
 
@@ -45,22 +43,19 @@ def probabilities_after(
 
 
 def past_of(
-    store: Store, state: State, pool: Pool, rounds: Sequence[Round], known: Sequence[Requested]
-) -> tuple[Past, Floats]:
-    """Also gives what each round added to the probabilities of the `known` rows, a column each.
-
-    A round counts as lost only if `known` shows that it gave nothing of some label.
-    """
-    past, lost = Past.none(len(pool)), set[int]()
+    store: Store, sampling: SamplingDesign, rounds: Sequence[Round], known: Sequence[Requested]
+) -> Past:
+    """A round counts as lost only if `known` shows that it gave nothing of some label."""
+    past, lost = Past.none(len(sampling.order)), set[int]()
     for own in known:
         answered = set(own.labelled.rounds.tolist())
         lost |= set(own.rounds.tolist()) - answered if answered else set()
-    added = np.zeros((len(known[0].rows), len(rounds)))
-    sampling = pool.sampling_design(state.seed)
+    past.requested[[row for round_ in rounds for row in round_.drawn.rows]] = True
+    added = np.zeros((past.requested.sum(), len(rounds)))
     for round_ in rounds:
         probabilities = probabilities_after(store, sampling, round_, past.probabilities)
         increase = probabilities - past.probabilities
-        added[:, round_.number - 1] = increase[known[0].rows]
-        past.requested[round_.drawn.rows] = True
-        past = Past(past.requested, probabilities, past.lost + increase * (round_.number in lost))
-    return past, added
+        added[:, round_.number - 1] = increase[past.requested]
+        lost_so_far = past.lost + increase * (round_.number in lost)
+        past = Past(past.requested, probabilities, lost_so_far, added)
+    return past

@@ -20,6 +20,7 @@ from opal_lib.core.parallel import Cluster, no_cluster
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.events.types import Started
 from opal_lib.inference.clusters import check_clusters
+from opal_lib.inference.interval_method import todays_method
 from opal_lib.lab.request.lines import Control, rows_on_whole_plates
 from opal_lib.models.factory import build_forecaster
 from opal_lib.models.weights import Weights
@@ -230,6 +231,7 @@ def start(campaign: StoredCampaign, design: Design, prepared: Prepared) -> None:
             pilot=save("pilot", "parquet", prepared.pilot_snapshot),
             weights=save("initial-weights", "safetensors", prepared.weights),
             versions=versions(),
+            interval_method=todays_method(design.interval),
             sampled_from=sampled.sampled_from if sampled else None,
             source_version=sampled.source_version if sampled else None,
         )

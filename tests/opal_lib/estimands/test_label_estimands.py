@@ -105,7 +105,8 @@ def test_a_rows_label_moves_the_estimate_of_no_fold_through_its_own_prediction(
 ):
     seen = []
     monkeypatch.setattr(
-        "opal_lib.method.on_arrays.infer", lambda _, samples, *a, **k: seen.append(samples[0])
+        "opal_lib.method.on_arrays.infer",
+        lambda sample, joint, *a, **k: seen.extend(sample.for_each(joint)),
     )
     labels = masked(P["binary" if several else "species"], P.index % 2 == 0)
     given = P[["binary_good", "binary_bad", "x"]] if several else PREDICTIONS["species"]
@@ -127,7 +128,7 @@ def test_the_shares_add_up_to_one_and_so_do_not_vary_together():
 
 
 def test_a_wrong_class_is_named():
-    with pytest.raises(opal.OpalError, match=r"'cats' is not one of the classes.*'cat'"):
+    with pytest.raises(opal.OpalError, match=r"'cats' is not a class of .*'cat'"):
         estimand = opal.Mean().of(classes=["cats"])
         opal.analyze(estimand, PREDICTIONS["species"], P["species"], 1.0, classes=CLASSES)
 

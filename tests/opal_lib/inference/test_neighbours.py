@@ -7,12 +7,13 @@ import pytest
 from scipy.stats import kstest
 
 from benchmarks.families import family_pool
-from opal_lib import Campaign
+from opal_lib import Campaign, Mean, OpalError, analyze
 from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.rounds.drawing import NextRound
 from opal_lib.method import analyse
 from opal_lib.method.neighbour_margin import reliance
-from opal_lib.sampling.cumulative import Cumulative, Past
+from opal_lib.sampling.base import Past
+from opal_lib.sampling.cumulative import Cumulative
 from opal_lib.sampling.stretches import Stretches
 from opal_lib.sampling.withholding import Withheld, still_withheld
 from tests.helpers import run, stored_at
@@ -110,3 +111,21 @@ def test_a_model_that_is_never_wrong_gets_no_margin(monkeypatch):
     found = run(design, pool).interval()
     monkeypatch.setattr(analyse, "neighbour_margin", lambda *_: 0.0)
     assert found.pool_standard_error == run(design, pool).interval().pool_standard_error
+
+
+def test_analyze_gives_a_campaigns_interval_from_its_table():
+    campaign = campaign_on_families(rounds=2)
+    own, table, margin = campaign.interval(), campaign.table(), campaign.status()["margin"]
+    columns = [table[name] for name in ("prediction", "label", "probability")]
+    plain = [column.to_numpy() for column in columns]
+    assert margin > 0.05
+    for found in (
+        analyze(Mean(), *columns),
+        analyze(Mean(), *plain, margin=margin, tune_lambda=False),
+    ):
+        for field in ("estimate", "lower", "upper", "pool_lower", "pool_upper", "p_value"):
+            assert getattr(found, field) == pytest.approx(getattr(own, field), rel=1e-9)
+    without = analyze(Mean(), *plain, tune_lambda=False)
+    assert (own.pool_standard_error / without.pool_standard_error) ** 2 == pytest.approx(1 + margin)
+    with pytest.raises(OpalError, match="margin is a share"):
+        analyze(Mean(), *plain, margin=-0.1)

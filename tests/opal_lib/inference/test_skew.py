@@ -46,7 +46,9 @@ def test_the_p_value_is_alpha_at_either_end():
 
 
 def test_the_short_end_still_moves_out_at_a_stricter_level():
-    distances = [End(1.0, 50, slope=-0.7).distance(tail) for tail in (0.025, 1e-3, 1e-6)]
+    distances = [
+        End(1.0, 50, slope=-0.7, least_share=0.25).distance(tail) for tail in (0.025, 1e-3, 1e-6)
+    ]
     assert np.diff(distances).min() > 0.3
 
 

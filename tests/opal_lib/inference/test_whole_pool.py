@@ -6,11 +6,12 @@ from scipy import stats
 
 from benchmarks.pools import generated_pool
 from opal_lib import Mean, OddsRatio, OpalError, Quantile, plan, simulate
-from opal_lib.estimands.base import Sample
 from opal_lib.estimands.joint import checked_estimands
+from opal_lib.estimands.on_arrays import label_named
 from opal_lib.estimands.pairs import KendallTau
-from opal_lib.estimands.selection import LabelSpec
 from opal_lib.inference.engine import infer
+from opal_lib.inference.interval_method import todays_method
+from opal_lib.inference.samples import WeightedSample
 from opal_lib.simulation import sampled_pools
 from tests.helpers import POOL, design, run
 
@@ -79,9 +80,12 @@ def test_the_pool_interval_misses_as_often_as_stated(label, build, trials, proba
         rows = {name: column[chosen] for name, column in whole.items()}
         drawn = np.flatnonzero(random.random(300) < probability)
         labels, chances = rows[label][drawn].astype(float), np.full(len(drawn), probability)
-        sample = Sample(rows[f"{label}_good"], drawn, labels, chances, binary, rows["noise"])
-        estimands = checked_estimands([build(rows)], None, 300, [LabelSpec(label, binary)])
-        found = infer(estimands, [sample], 0.2, sampled_share=0.5).intervals[0]
+        spread = None if binary else rows["noise"]
+        sample = WeightedSample(
+            [rows[f"{label}_good"]], [spread], [labels], drawn, chances, sampled_share=0.5
+        )
+        estimands = checked_estimands([build(rows)], None, 300, [label_named(label, binary, None)])
+        found = infer(sample, estimands, 0.2, todays_method()).intervals[0]
         misses.append((truth < found.pool_lower, truth > found.pool_upper))
     error = np.sqrt(0.1 * 0.9 / trials)
     assert np.mean(misses, axis=0) == pytest.approx([0.1, 0.1], abs=3 * error)

@@ -1,10 +1,13 @@
 """The contract of every sampling design."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 
-from opal_lib.sampling.base import SamplingDesign
-from opal_lib.sampling.cumulative import Cumulative, Past
+from opal_lib.sampling.base import Past, SamplingDesign
+from opal_lib.sampling.cumulative import Cumulative
 from opal_lib.sampling.draws import ordered_pivotal
 from opal_lib.sampling.stretches import Stretches
 from tests.subclasses import built_in_subclasses
@@ -16,19 +19,18 @@ GROUPS = np.arange(60) % 2
 
 def campaign(kind, seed, exact, segments=(60,)):
     """Three rounds of five rows, whose policies differ. Also gives the design after each."""
-    design = first = Stretches(segments, seed, exact)
+    first = Stretches(segments, seed, exact)
     past, draws, after = Past.none(60), [], []
     for power, left in enumerate((15, 10, 5)):
-        if kind is Cumulative:
-            design = Cumulative(first, 2, past)
+        design = kind.continuing(first, 2, partial(replace, past))
         earlier = [draw.stretch for draw in draws]
         weights = WEIGHTS[design.eligible(earlier)] ** power
         probabilities = np.minimum(left * weights / weights.sum(), 1)
         draws.append(draw := design.draw(earlier, probabilities, 5, GROUPS, WEIGHTS))
         assert design.chances(draw.probabilities).sum() == pytest.approx(5)
-        past = Past(past.requested.copy(), past.probabilities.copy(), past.lost)
+        past = Past(past.requested.copy(), past.probabilities.copy(), past.lost, past.added)
         past.requested[draw.rows], past.probabilities[draw.considered] = True, draw.probabilities
-        after.append((Cumulative(first, 2, past) if kind is Cumulative else first, past))
+        after.append((kind.continuing(first, 2, partial(replace, past)), past))
     return after, draws
 
 
