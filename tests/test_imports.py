@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
@@ -51,3 +52,15 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_the_docs_list_the_folders_in_this_order():
     page = (ROOT / "docs" / "architecture.md").read_text().partition("## The library")[2]
     assert re.findall(r"^\| `(\w+)/` ", page.partition("\n## ")[0], re.M) == FOLDERS.split()
+
+
+def test_only_the_reading_of_older_formats_imports_the_frozen_arithmetic():
+    frozen = {module for module in MODULES if ".inference.earlier." in module}
+    users = {module for module in MODULES.keys() - frozen if imported_by(module) & frozen}
+    assert users == {"opal_lib.events.formats"}
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in MODULES.values())
+    names = Counter(node.name for t in trees for node in t.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

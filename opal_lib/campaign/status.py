@@ -11,6 +11,7 @@ from opal_lib.events.state import Round, State
 from opal_lib.inference.results import Interval
 from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.verdicts.receipts import INBOX
+from opal_lib.lab.verdicts.results import Held
 from opal_lib.store.base import Store
 
 _HEADLINE = (
@@ -56,7 +57,7 @@ def status(store: Store, state: State) -> dict[str, Any]:
         "unread_files": len(unread_files(store, state)),
         "open_rounds": [_open_round(store, state, round_) for round_ in state.open_rounds],
         "held": [
-            asdict(held) | ({"label": label["column"]} if labels[1:] else {})
+            _held_fields(held) | ({"label": label["column"]} if labels[1:] else {})
             for label, results in zip(labels, each, strict=True)
             for held in results.held
         ],
@@ -73,6 +74,11 @@ def status(store: Store, state: State) -> dict[str, Any]:
         "warnings": warnings(state),
         "notes": list(state.notes),
     }
+
+
+def _held_fields(held: Held) -> dict[str, Any]:
+    """A row that an earlier release held has no code."""
+    return {name: value for name, value in asdict(held).items() if value or name != "code"}
 
 
 def waiting_for(state: State) -> str | None:

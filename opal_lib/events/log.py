@@ -1,14 +1,16 @@
 """A campaign's events and state, kept in step with its ledger."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar, cast
 
 from opal_lib.core.errors import OpalError
 from opal_lib.events import stored_form
 from opal_lib.events.authors import with_author
 from opal_lib.events.formats import FORMAT
+from opal_lib.events.reader_version import reader_version
 from opal_lib.events.state import State
-from opal_lib.events.types import Event
+from opal_lib.events.types import Event, ResultsRead
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
 from opal_lib.store.ledger import Ledger
@@ -63,6 +65,8 @@ class EventLog:
         Gives None if another writer has appended one since. The state is then up to date, and the
         caller must compute its event again.
         """
+        if isinstance(event, ResultsRead):
+            event = replace(event, reader=reader_version())
         if after == len(self._ledger.records) and self._ledger.append(
             stored_form.type_name(event), stored_form.encode(with_author(event))
         ):

@@ -143,6 +143,7 @@ class LabelsGiven:
 class ResultsRead(Event):
     readings: list[FileRead | LabelsGiven]
     receipts: Artifact | None  # the text of each receipt, by its key in the store
+    reader: str | None = field(default=None, kw_only=True)  # its version, from format 3 on
 
     @property
     def files(self) -> list[FileRead]:

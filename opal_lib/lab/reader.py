@@ -52,12 +52,14 @@ class Reader:
         typed = {pool.id, *(checker.design.label.column for checker in self.checkers)}
         return [name for name in (*pool.send, *pool.media.values()) if name not in typed]
 
+    def tables(self, key: str, data: bytes) -> Contents:
+        if self.plates:
+            return self.plates.read_file(key, data, self._wanted())
+        return read_blocks(data, "The file", self._wanted(), RESULT_LIMITS)
+
     def check_file(self, key: str, data: bytes) -> list[Receipt]:
         try:
-            if self.plates:
-                contents = self.plates.read_file(key, data, self._wanted())
-            else:
-                contents = read_blocks(data, "The file", self._wanted(), RESULT_LIMITS)
+            contents = self.tables(key, data)
         except UnreadableTable as error:
             return self.refuse(key, str(error), error.code)
         return self._check(key, contents)

@@ -19,7 +19,6 @@ from opal_lib.method.training import Requested, TrainingSet
 from opal_lib.models.forecaster import FEWEST_TO_FIT
 from opal_lib.models.weights import Weights, model_prefix, unbundled
 from opal_lib.pool.pool import Pool
-from opal_lib.sampling.base import SamplingDesign
 
 _DENSITY_ROWS = 5000
 
@@ -51,10 +50,10 @@ class Fold(NamedTuple):
 
 
 def split(
-    every: TrainingSet, sampling: SamplingDesign, count: int, estimate_uses_pilot: bool = False
+    every: TrainingSet, folds: Ints, count: int, estimate_uses_pilot: bool = False
 ) -> list[Fold]:
-    """Deal the pool into `count` folds, and give each the labels that its model may read."""
-    folds, pilots, found = sampling.deal(count), every.pilot_rows, []
+    """Give each of `count` folds the labels that its model may read. `folds` has every row's."""
+    pilots, found = every.pilot_rows, []
     for fold in range(count):
         held = (pilots % count == fold) & estimate_uses_pilot
         training = TrainingSet(every.known.open_to(fold, folds), pilots[~held])
@@ -63,8 +62,8 @@ def split(
 
 
 def campaign_folds(design: Design, pool: Pool, requested: Requested, seed: int) -> list[Fold]:
-    every, sampling = TrainingSet.of(pool, requested), pool.sampling_design(seed)
-    return split(every, sampling, design.model.folds, design.pilot.density_ratio)
+    every, count = TrainingSet.of(pool, requested), design.model.folds
+    return split(every, pool.sampling_design(seed).deal(count), count, design.pilot.density_ratio)
 
 
 def cross_fit(

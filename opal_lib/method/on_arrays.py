@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from opal_lib.config.sections import ModelSettings
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError
+from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import EstimandSet, checked_estimands
 from opal_lib.estimands.on_arrays import (
@@ -34,9 +34,10 @@ from opal_lib.method.cross_fit import CrossFit, split, tuned_predictions
 from opal_lib.method.training import Requested, TrainingSet
 from opal_lib.method.update_lambda import lambda_from_labels
 from opal_lib.models.combining import calibrate_classes, combine_predictions
-from opal_lib.sampling.stretches import Stretches
 from opal_lib.tables.cells import cell_text
 
+# More than a campaign has, as little is trained. With five, intervals are up to 1% wider.
+_FOLDS = 10
 MARGIN_NOTE = "opal_margin"  # the key of the margin, among the `attrs` of a campaign's table
 
 
@@ -259,13 +260,13 @@ def _checked(
 def _cross_fit(
     given: Floats, requested: Requested, joint: EstimandSet, method: IntervalMethod, tunes: bool
 ) -> tuple[Floats, Floats | None]:
-    """One label's predictions and spreads, in a campaign's folds and with its λ.
+    """One label's predictions and spreads, cross-fitted and tuned as a campaign's are.
 
     Only the model differs. A single column is taken as it is, and several are combined.
     """
     likelihood, groups = joint.labels[requested.label].likelihood, joint.groups
     every = TrainingSet(requested.labelled, np.zeros(0, np.intp))
-    folds = split(every, Stretches([len(given)], 0, exact=True), ModelSettings().folds)
+    folds = split(every, permutation(len(given), 0, 0) % _FOLDS, _FOLDS)
     forecast, held_out = np.empty((len(given), *likelihood.row_shape)), []
     for fold in folds:
         known, own = fold.training.known, given

@@ -1,84 +1,103 @@
 """The part of the audit that reads the kept copies of the lab's files again."""
 
-from collections import defaultdict
-from dataclasses import dataclass, replace
+import json
+from dataclasses import replace
+from itertools import dropwhile
 
-from opal_lib.campaign.audit import format_1
 from opal_lib.campaign.audit.comparison import Discrepancy, check_agreement
+from opal_lib.campaign.audit.other_readers import Misreading, OtherReading
 from opal_lib.campaign.intake import replacing
-from opal_lib.campaign.intake.readers import checker_for, for_rereading
+from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle
+from opal_lib.events.reader_version import reader_version
 from opal_lib.events.state import State
 from opal_lib.events.types import Event, FileRead, ResultsRead, ResultsReplaced, Withdrawn
-from opal_lib.lab.layout.roles import wanted_results
 from opal_lib.lab.reader import Reader
-from opal_lib.lab.values.entries import Entry
-from opal_lib.lab.verdicts.checker import ResultChecker
 from opal_lib.lab.verdicts.receipts import INBOX, Receipt
-from opal_lib.lab.verdicts.replicates import combine
-from opal_lib.lab.verdicts.results import Delivery, Replicate, Results
-from opal_lib.lab.verdicts.settling import replicate_of
-from opal_lib.labels.base import Label, Status
+from opal_lib.lab.verdicts.results import Delivery
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
-from opal_lib.tables.reader import read_blocks
-from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable
 
-
-@dataclass(frozen=True)
-class _Misreading:
-    row_id: str | None  # None if it is about a whole file
-    file: str
-    text: str
+_RESULTS = ("accepted", "failed", "undecided", "conventions", "seen")
 
 
 class LabelAudit:
     """Call `check` on each event of results, in order, and then `warnings`.
 
-    An event in today's format must repeat exactly. Format 1 ignored units and flags, and its labels
-    are kept, so they must follow from the file by either reading, and a difference is a warning.
+    What today's reader recorded must repeat exactly. What another version recorded stays in use
+    where today's differs, and that is a warning, as long as the file bears the record out.
     """
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._today = Results()  # the files of format 1, as they would be read now
-        self._misreadings: list[_Misreading] = []
+        self._misreadings: list[Misreading] = []
 
     def check(self, past: State, event: ResultsRead) -> None:
-        requested = past.round_of_key.keys()
         for delivery in filter(None, (reading.delivery for reading in event.readings)):
-            for row_id in {*delivery.accepted, *delivery.failed} - requested:
+            for row_id in {*delivery.accepted, *delivery.failed} - past.round_of_key.keys():
                 raise Discrepancy(
                     f"Ledger event {event.sequence} labels {row_id!r}, which nobody drew."
                 )
         if isinstance(event, ResultsReplaced):
-            return self._check_replacement(past, event)
-        panel, replayed = checker_for(self._store, past), list[Receipt]()
+            self._check_replacement(past, event)
+            reader = replacing.reader_without(self._store, past, event.ids, event.keeps_conventions)
+        else:
+            reader = reader_for(self._store, past)
+        receipts, data = list[Receipt](), b""  # of the file at hand, for the labels still to come
         for reading in event.readings:
             if not (recorded := reading.delivery):
                 continue
             if isinstance(reading, FileRead) and reading.copy:
-                own, data = panel, artifacts.load(self._store, reading.copy)
-                if reading.again:
-                    own = for_rereading(panel, past, past.current_versions()[reading.file])
-                if event.format == 1:
-                    self._check_format_1(event, own.checkers[0], recorded, data)
-                else:
-                    replayed = replayed or own.check_file(reading.file, data)
-                    _compare(event, recorded, replayed.pop(0).delivery())
-            panel.apply(recorded, event.time)
-        if replayed:
+                if not receipts:
+                    data = artifacts.load(self._store, reading.copy)
+                    receipts = _read_again(reader, past, event, reading, data)
+                today = receipts.pop(0)
+                self._compare(past, event, reading, reader, data, today)
+                # Today's reader goes on from its own first unit, if the recorded one had none.
+                recorded = replace(recorded, conventions=today.conventions | recorded.conventions)
+            reader.apply(recorded, event.time)
+        if receipts:
             raise Discrepancy(
-                f"Ledger event {event.sequence} leaves out a label of {replayed[0].file}."
+                f"Ledger event {event.sequence} leaves out a label of {receipts[0].file}."
             )
-        return None
 
     def warnings(self, state: State) -> list[str]:
-        """Where today's reader differs from format 1's, for the labels that are still in use."""
-        found = (m for m in self._misreadings if m.row_id not in state.label_results[0].resolved)
-        return list(dict.fromkeys(f"{m.file.removeprefix(INBOX)}{m.text}" for m in found))
+        """Where today's reader differs from the one that read a file, and that still matters."""
+        standing = (one for one in self._misreadings if one.stands(state))
+        return list(dict.fromkeys(f"{m.file.removeprefix(INBOX)}{m.text}" for m in standing))
+
+    def _compare(
+        self,
+        past: State,
+        event: ResultsRead,
+        reading: FileRead,
+        reader: Reader,
+        data: bytes,
+        today: Receipt,
+    ) -> None:
+        recorded, replayed = reading.delivery, today.delivery()
+        assert recorded is not None
+        _agree(event, recorded, replayed, "label_number", "file")
+        if event.reader == reader_version():
+            _agree(event, recorded, replayed, *_RESULTS, "counts", "layouts")
+            return
+        try:
+            _agree(event, recorded, replayed, *_RESULTS)
+        except Discrepancy:
+            receipt = self._receipt(past, event, reading)
+            other = OtherReading(event, recorded, receipt, today, reader, data)
+            self._misreadings += other.misreadings()
+
+    def _receipt(self, past: State, event: ResultsRead, reading: FileRead) -> str | None:
+        """The receipt's text. A version that the lab has since replaced or removed gets none."""
+        current = past.current_versions().get(reading.file)
+        if isinstance(event, ResultsReplaced) and not (current and current.copy == reading.copy):
+            return None
+        texts = json.loads(artifacts.load(self._store, event.receipts)) if event.receipts else {}
+        return str(texts.get(reading.receipt, ""))
 
     def _check_replacement(self, past: State, event: ResultsReplaced) -> None:
+        """Which results were dropped, and which files were read in their place."""
         store, bundle = self._store, ReceiptBundle(None, past)
         again: ResultsReplaced
         if isinstance(event, Withdrawn):
@@ -90,99 +109,48 @@ class LabelAudit:
             raise Discrepancy(f"Ledger event {event.sequence} replaces results for no reason.")
         check_agreement(event, "the ids read again", event.ids, again.ids)
         check_agreement(event, "the unit kept", event.keeps_conventions, again.keeps_conventions)
-        check_agreement(event, "the files read again", len(event.readings), len(again.readings))
-        for recorded, replayed in zip(event.readings, again.readings, strict=True):
-            if recorded.delivery is None or replayed.delivery is None:
-                raise Discrepancy(f"Ledger event {event.sequence} has a file with no verdicts.")
-            _compare(event, recorded.delivery, replayed.delivery)
+
+        files = [[(one.file, one.copy) for one in own.files] for own in (event, again)]
         gone = event.file if isinstance(event, Withdrawn) else None
+        if event.reader == reader_version():
+            check_agreement(event, "the files read again", *files)
+        # Another reader may have found the ids in more files, but not in fewer than it had before.
+        ids, sources = set(event.ids), (key for own in past.label_results for key in own.seen_in)
+        needed = {file for file, row_id in sources if file and row_id in ids} - {gone}
+        for file in sorted(needed - {file for file, _ in files[0]}):
+            raise Discrepancy(f"Ledger event {event.sequence} does not read {file} again.")
+        given = [[r.delivery for r in own.readings if r not in own.files] for own in (event, again)]
+        check_agreement(event, "the labels from Python", *map(len, given))
+        for recorded, replayed in zip(*given, strict=True):
+            assert recorded and replayed
+            _agree(event, recorded, replayed, *_RESULTS, "label_number")
+        if not all(reading.delivery and reading.copy for reading in event.files):
+            raise Discrepancy(f"Ledger event {event.sequence} has a file with no verdicts.")
+
         self._misreadings = [
-            m for m in self._misreadings if gone and m.file != gone and m.row_id not in event.ids
+            m for m in self._misreadings if gone and m.file != gone and m.row_id not in ids
         ]
 
-    def _check_format_1(
-        self, event: Event, checker: ResultChecker, recorded: Delivery, data: bytes
-    ) -> None:
-        design, file = checker.design, str(recorded.file)
-        kind = design.label
-        _check_labels_follow(event, recorded, checker.results, kind)
-        today = replace(checker, results=self._today, unrecorded_units=list)
-        (receipt,) = Reader([today]).check_file(file, data)
-        self._today.apply(receipt.delivery(), "")
-        try:
-            blocks = read_blocks(data, "", wanted_results(design), RESULT_LIMITS).blocks
-        except UnreadableTable:
-            blocks = []
-        then = [format_1.readings_by_line(block, design) for block in blocks]
 
-        by_id: dict[str, list[Entry]] = defaultdict(list)
-        for entry in receipt.entries:
-            by_id[str(entry.id)].append(entry)
-        # A row that today's reader cannot place may be the one that a label came from.
-        unplaced = next((held for held in receipt.held if held.id is None), None)
-        for row_id, stored in recorded.seen.items():
-            entries = by_id[row_id]
-            now = [replicate_of(e) for e in entries if e.status is not Status.HELD]
-            possible = now + [one for e in entries for one in then[e.table].get(e.line, [])]
-            if not set(stored) <= set(possible) and not unplaced and row_id.isascii():
-                raise Discrepancy(
-                    f"Ledger event {event.sequence}, {file}: accepted {row_id!r} as "
-                    f"{_described(stored, kind)}, which is not what the file says."
-                )
-            known = stored + checker.results.seen.get(row_id, [])
-            if not entries:
-                why = f" ({unplaced.reason})" if unplaced else ""
-                stored_as = f"{row_id} is stored as {_described(stored, kind)}"
-                text = f": {stored_as}, but is not found today{why}."
-                self._misreadings.append(_Misreading(row_id, file, text))
-            for entry in entries:
-                is_held = entry.status is Status.HELD
-                if is_held and entry.other_endpoint and set(stored) <= set(now):
-                    continue
-                if is_held and not set(then[entry.table].get(entry.line, [])) & set(stored):
-                    continue  # it was held then too
-                if is_held or not _is_among(replicate_of(entry), known, kind):
-                    text = _difference(entry, stored, kind)
-                    self._misreadings.append(_Misreading(row_id, file, text))
+def _read_again(
+    reader: Reader, past: State, event: ResultsRead, reading: FileRead, data: bytes
+) -> list[Receipt]:
+    """Today's receipts for a file, in the circumstances in which `event` read it."""
+    if isinstance(event, ResultsReplaced):
+        # A file may have had the same content twice, so its versions are told apart by their order.
+        own = [one for one in event.files if one.file == reading.file]
+        later = sum(one is not reading for one in dropwhile(lambda one: one is not reading, own))
+        versions = [v for v in past.versions if v.file == reading.file and not v.withdrawn]
+        found = versions[::-1][later // len(reader.checkers) :][:1]
+        if not found or found[0].copy != reading.copy:
+            raise Discrepancy(f"Ledger event {event.sequence} reads a file that is not in use.")
+        return replacing.read_version(reader, past, found[0], set(event.ids), data)
+    if reading.again:
+        reader = for_rereading(reader, past, past.current_versions()[reading.file])
+    return reader.check_file(reading.file, data)
 
 
-def _compare(event: Event, recorded: Delivery, replayed: Delivery) -> None:
-    for name in ("accepted", "failed", "undecided", "conventions", "seen", "label_number", "file"):
+def _agree(event: Event, recorded: Delivery, replayed: Delivery, *fields: str) -> None:
+    for name in fields:
         old, new = getattr(recorded, name), getattr(replayed, name)
         check_agreement(event, f"{recorded.file or 'labels from Python'}: {name}", old, new)
-
-
-def _check_labels_follow(event: Event, recorded: Delivery, before: Results, kind: Label) -> None:
-    """Each accepted label must be what the recorded results give, and none may be left out."""
-    disputed = {held.id for held in recorded.held if held.conflict}
-    for row_id in {*recorded.accepted, *recorded.failed, *recorded.seen} - disputed:
-        counted = recorded.seen.get(row_id, [])
-        has_value = any(one.label is not None for one in counted)
-        if kind.replicates == "mean" and row_id not in before.resolved:
-            counted = before.seen.get(row_id, []) + counted
-        label = combine(counted, kind).label if has_value else None
-        place = f"{recorded.file}: accepted.{row_id}"
-        check_agreement(event, place, recorded.accepted.get(row_id), label)
-        if row_id not in recorded.seen:
-            raise Discrepancy(f"Ledger event {event.sequence}, {place} has no result behind it.")
-
-
-def _is_among(replicate: Replicate, known: list[Replicate], kind: Label) -> bool:
-    if kind.binary and kind.replicates == "conflict":
-        return replicate.label in [one.label for one in known]  # the readout is not used
-    return replicate[:2] in [one[:2] for one in known]
-
-
-def _described(replicates: list[Replicate], kind: Label) -> str:
-    return " and ".join("failed" if r.label is None else kind.describe(r.label) for r in replicates)
-
-
-def _difference(entry: Entry, stored: list[Replicate], kind: Label) -> str:
-    is_held = entry.status is Status.HELD
-    today = "hold it" if is_held else f"read {_described([replicate_of(entry)], kind)}"
-    why = f" ({entry.reading.reason})" if entry.reading.reason else ""
-    place = f", {entry.place}" if entry.place else ""
-    return (
-        f"{place}, row {entry.line}: {entry.id} is stored as {_described(stored, kind)}, but "
-        f"today's reader would {today}{why}."
-    )

@@ -22,6 +22,7 @@ from opal_lib.encoders.media import embeddings_sha256
 from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed, Checked, Confirmed, ResultsRead, RoundDrawn, RowsAdded
+from opal_lib.inference.interval_method import todays_method
 from opal_lib.pool.pool import Pool, from_parquet
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
@@ -79,7 +80,17 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
     if state.rounds:
         _check_requests(store, state, campaign.pool)
     yield f"Rounds: {len(state.rounds)} checked. Their λ, probabilities, draws and requests repeat."
+    yield from (f"{WARNING}{text}" for text in _method_warnings(state))
     yield f"Intervals: {sum(isinstance(e, Analysed) for e in events)} checked. They repeat."
+
+
+def _method_warnings(state: State) -> Iterator[str]:
+    """The intervals repeat with whatever constants were recorded, so others must be pointed out."""
+    recorded, todays = state.started.interval_method, vars(todays_method(state.design.interval))
+    other = {k: v for k, v in vars(recorded).items() if v != todays[k]} if recorded else {}
+    if other:
+        found = (f"{name} = {value} (today {todays[name]})" for name, value in other.items())
+        yield f"The intervals use constants that this release does not: {', '.join(found)}."
 
 
 def _check_embeddings(campaign: StoredCampaign) -> None:

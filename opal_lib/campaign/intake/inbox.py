@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from opal_lib.campaign import decisions, schedule
 from opal_lib.campaign.intake import replacing
-from opal_lib.campaign.intake.readers import checker_for, for_rereading
+from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle, receipts_due, write_receipts
 from opal_lib.core.errors import StoreError
 from opal_lib.events.log import EventLog
@@ -94,7 +94,7 @@ class _Batch:
     """The files that go into one event."""
 
     def __init__(self, store: Store, state: State) -> None:
-        self._store, self._state, self._checker = store, state, checker_for(store, state)
+        self._store, self._state, self._checker = store, state, reader_for(store, state)
         self._readings: list[FileRead | LabelsGiven] = []
         self._receipts = ReceiptBundle(store, state)
         self._bytes = 0
@@ -158,7 +158,7 @@ def give_labels(log: EventLog, check: Callable[[Reader], list[Receipt]]) -> list
     receipts: list[Receipt] = []
 
     def decide() -> ResultsRead | None:
-        receipts[:] = check(checker_for(log.store, log.state))
+        receipts[:] = check(reader_for(log.store, log.state))
         readings: list[FileRead | LabelsGiven] = []
         for receipt in receipts:
             unrequested = {v.id: v.value for v in receipt.verdicts if v.status == "not requested"}

@@ -18,7 +18,7 @@ from opal_lib.tables.reader import read_blocks
 from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable
 
 
-def checker_for(store: Store, state: State) -> Reader:
+def reader_for(store: Store, state: State) -> Reader:
     """Its results are a copy, since nothing counts until it is in the ledger."""
 
     @cache

@@ -6,11 +6,12 @@ one event, so no step ever sees the results half replaced.
 
 from collections.abc import Collection
 
-from opal_lib.campaign.intake.readers import checker_for, for_rereading
+from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle
 from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.events.state import FileVersion, State
 from opal_lib.events.types import FileRead, LabelsGiven, ResultsReplaced, Withdrawn
+from opal_lib.lab.reader import Reader
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.checker import ResultChecker
 from opal_lib.lab.verdicts.receipts import INBOX, Receipt
@@ -88,28 +89,43 @@ def _read_anew(
     bundle: ReceiptBundle,
     every_file: bool,
 ) -> Readings:
-    panel, wanted, readings = checker_for(store, state), set(ids), Readings()
-    for checker in panel.checkers:
-        checker.results.forget(ids)
-        checker.results.conventions = checker.results.conventions if keeps_conventions else {}
-        readings += filter(None, [_given_in_python(checker, state, wanted)])
-    current, recorded = state.current_versions(), set()
+    reader, wanted = reader_without(store, state, ids, keeps_conventions), set(ids)
+    given = (_given_in_python(checker, state, wanted) for checker in reader.checkers)
+    readings, current, recorded = Readings(filter(None, given)), state.current_versions(), set()
     for version in versions:
-        is_current = current.get(version.file) is version
-        # An earlier version, or a file that was taken out, gives its labels but holds nothing.
-        own = for_rereading(panel, state, version).changed(only=None if is_current else wanted)
-        receipts = own.check_file(version.file, artifacts.load(store, version.copy))
+        data = artifacts.load(store, version.copy)
+        receipts = read_version(reader, state, version, wanted, data)
         matters = any(entry.id in wanted for receipt in receipts for entry in receipt.entries)
         if not (every_file or matters or version.file in recorded):
             continue
         recorded.add(version.file)
+        is_current = current.get(version.file) is version
         keys = bundle.add(receipts) if is_current else [None] * len(receipts)
         for receipt, key in zip(receipts, keys, strict=True):
-            receipt.held = [held for held in receipt.held if is_current or held.conflict]
-            delivery = receipt.delivery()
-            panel.apply(delivery)
+            reader.apply(delivery := receipt.delivery())
             readings.append(FileRead(version.file, "", version.copy, delivery, key, again=True))
     return readings
+
+
+def reader_without(store: Store, state: State, ids: list[str], keeps_conventions: bool) -> Reader:
+    """A reader that has forgotten every result for `ids`."""
+    reader = reader_for(store, state)
+    for checker in reader.checkers:
+        checker.results.forget(ids)
+        checker.results.conventions = checker.results.conventions if keeps_conventions else {}
+    return reader
+
+
+def read_version(
+    reader: Reader, state: State, version: FileVersion, ids: set[str], data: bytes
+) -> list[Receipt]:
+    """A version that is no longer in the inbox gives labels for `ids`, but holds no row."""
+    is_current = state.current_versions().get(version.file) is version
+    own = for_rereading(reader, state, version).changed(only=None if is_current else ids)
+    receipts = own.check_file(version.file, data)
+    for receipt in receipts:
+        receipt.held = [held for held in receipt.held if is_current or held.conflict]
+    return receipts
 
 
 def _given_in_python(checker: ResultChecker, state: State, ids: set[str]) -> LabelsGiven | None:

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from opal_lib.campaign.intake.readers import checker_for
+from opal_lib.campaign.intake.readers import reader_for
 from opal_lib.lab.layout.record import MOST_TABLES
 from tests.opal_lib.lab.lab_files import Lab, workbook
 from tests.opal_lib.tables.table_files import zipped
@@ -19,7 +19,7 @@ def recorded(lab):
 @pytest.fixture(scope="module")
 def reader():
     lab = Lab(unit="uM")
-    return checker_for(lab.store, lab.stored.state)
+    return reader_for(lab.store, lab.stored.state)
 
 
 def receipt_for(reader, content):

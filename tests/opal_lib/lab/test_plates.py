@@ -9,7 +9,7 @@ from scipy import stats
 
 from opal_lib import Campaign, OpalError
 from opal_lib.campaign.audit.replay import audit
-from opal_lib.campaign.intake.readers import checker_for
+from opal_lib.campaign.intake.readers import reader_for
 from opal_lib.lab.checks.plate_effects import Wells, find_effects
 from opal_lib.report.page import report_page
 from tests.helpers import POOL, deliver, stored_at
@@ -25,7 +25,7 @@ def drawn(chosen):
 
     def read(content, name="results.csv"):
         data = content.encode() if isinstance(content, str) else content
-        found = checker_for(log.store, log.state).check_file(f"inbox/{name}", data)
+        found = reader_for(log.store, log.state).check_file(f"inbox/{name}", data)
         return found[0].accepted, " ".join(held.reason for held in found[0].held)
 
     return lines, read
