@@ -210,13 +210,13 @@ class Campaign:
         if isinstance(labels, pd.DataFrame):
             frame = labels
             with attributed(self._author):
-                receipts = inbox.give_labels(self._log, lambda panel: panel.check_frame(frame))
+                receipts = inbox.give_labels(self._log, lambda reader: reader.check_frame(frame))
             _warn(misspelt_columns(frame, names, receipts))
         elif isinstance(labels, Mapping | pd.Series) and len(names) == 1:
             ids, cells = list(labels.keys()), [value for _, value in labels.items()]
             with attributed(self._author):
                 receipts = inbox.give_labels(
-                    self._log, lambda p: [p.checkers[0].check_cells(ids, cells)]
+                    self._log, lambda reader: [reader.checkers[0].check_cells(ids, cells)]
                 )
         elif len(names) == 1:
             raise OpalError("Give labels as a dict or Series by id, or as the request filled in.")

@@ -34,7 +34,7 @@ def assay_facts(state: State) -> dict[str, Any] | None:
 
 
 def _each(state: State) -> Iterator[tuple[str, Assay, str]]:
-    """With each label's findings, what its sentences begin with, and its unit."""
+    """For each label: the prefix of its sentences, its findings, and its unit."""
     labels = state.design.labels
     for label, assay, unit in zip(labels, state.deliveries.assays, state.units, strict=False):
         yield f"{label.column}: " * (len(labels) > 1), assay, f" {unit}" if unit else ""

@@ -34,7 +34,7 @@ def _closing(state: State, cause: str, reason: str | None = None) -> RoundClosed
 
 
 def close_due_round(log: EventLog, by_deadline: bool = True) -> RoundClosed | None:
-    """Pass `by_deadline` only when the inbox has just been read."""
+    """Close the oldest round if it is due. `by_deadline` needs a freshly read inbox."""
 
     def decide() -> RoundClosed | None:
         cause = schedule.closing_reason(log.state)
@@ -221,7 +221,7 @@ def _label_number(design: Design, name: str | None) -> int:
 
 
 def design_changes(state: State, edited: Design) -> dict[str, object]:
-    """What may change and did. Raises if anything else changed."""
+    """The permitted changes that `edited` makes, by key. Any other change is refused."""
     stored = state.design.model_copy(update={"seed": state.seed})
     changes = adjustments(stored, state.started.written, edited, state.budget)
     if "label.unit" in map(general, changes):
@@ -231,7 +231,7 @@ def design_changes(state: State, edited: Design) -> dict[str, object]:
 
 
 def _check_unit_can_change(state: State, number: int, new: str | None) -> None:
-    """Numbers that came with a unit are converted. Those without keep their digits."""
+    """Refuse a new unit that would convert some numbers, and leave those with no unit alone."""
     unit, results = state.units[number], state.label_results[number]
     old = unit and units.spelled(unit)
     if old is None or (new is not None and units.are_same(old, new)):

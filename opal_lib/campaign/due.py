@@ -16,5 +16,5 @@ def can_move(log: EventLog) -> bool:
 
 
 def flow_has_work(log: EventLog) -> bool:
-    """MLflow does not count, since its record can catch up without a flow."""
+    """Whether a flow run has anything to do. MLflow's record can catch up without one."""
     return ANNOUNCED.read(log.store) < len(log.events) or can_move(log) or inbox.has_work(log)

@@ -24,7 +24,7 @@ class Heartbeat(BaseModel):
     outcome: str
     problem: str | None = None
     due_since: AwareDatetime | None = None  # when intake first saw that the next step was due
-    steps_taken: int | None = None  # by then
+    steps_taken: int | None = None  # at `due_since`
 
     @property
     def is_fresh(self) -> bool:
@@ -43,7 +43,7 @@ def _passes_per_write(store: Store) -> int:
 
 
 def lifetime(store: Store, every: timedelta) -> timedelta:
-    """Allows for two passes that are late or lost."""
+    """How long a heartbeat stays fresh. That allows for two passes that are late or lost."""
     return (_passes_per_write(store) + 2) * every + _START_UP
 
 

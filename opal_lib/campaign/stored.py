@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class StoredCampaign:
-    """For the steps that need both the log and the pool. Other code takes only what it uses.
+    """A campaign's event log with its pool. Code that needs only the log takes an `EventLog`.
 
     Args:
         store: Where the campaign is kept.

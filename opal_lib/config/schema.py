@@ -59,7 +59,7 @@ class Design(Section):
         return self.model_dump(mode="json", by_alias=True, **options)
 
     def label_number(self, column: str | None) -> int | None:
-        """Where the label of that name stands in `labels`, if there is one."""
+        """The place in `labels` of the label with this column, if there is one."""
         keys = [column_key(label.column) for label in self.labels]
         return keys.index(column_key(column)) if column and column_key(column) in keys else None
 

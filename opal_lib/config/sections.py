@@ -97,7 +97,7 @@ class EstimandSettings(Section):
         return self
 
     def used_columns(self) -> list[str]:
-        """Those of the pool, and any label that it uses as a group, a covariate or `versus`."""
+        """The pool's columns that the estimand reads, and any label that it names among them."""
         propensity = self.propensity if isinstance(self.propensity, str) else None
         single = [self.group, self.against, self.treatment, propensity, self.h]
         single += [self.outcome, self.predicted, self.score, self.versus]

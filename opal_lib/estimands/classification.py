@@ -16,7 +16,7 @@ from opal_lib.labels.base import class_key
 
 
 class _Totals(NamedTuple):
-    """For each class, a number of rows; or a metric's gradient in that number."""
+    """Counts of rows by class. A metric's gradient in those counts has the same shape."""
 
     correct: Floats  # of that class, and predicted so
     true: Floats

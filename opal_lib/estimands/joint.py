@@ -52,7 +52,7 @@ class EstimandSet:
         return names
 
     def needs_events(self, label: int) -> bool:
-        """Whether a group's λ is tuned only once both values of a binary label have been seen.
+        """Whether a group needs a few of a binary label's rarer value before its λ is tuned.
 
         With no event the best λ is 0, and the policy stops looking for the errors that a metric is
         about. Other estimands of a single label are tuned regardless.

@@ -1,11 +1,13 @@
-"""The arrays that draws and analyses keep beside their events, as safetensors."""
+"""The arrays and the fine-tuned weights that draws and analyses keep beside their events."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from opal_lib.core.arrays import Floats, Ints
+from opal_lib.events.state import State
 from opal_lib.method.cross_fit import CrossFit
-from opal_lib.models.weights import model_prefix
+from opal_lib.models.weights import Weights, bundled, model_prefix
 from opal_lib.store import artifacts
 from opal_lib.store.artifacts import Artifact
 from opal_lib.store.base import Store
@@ -13,7 +15,7 @@ from opal_lib.store.base import Store
 
 @dataclass(frozen=True)
 class DrawArrays:
-    """The first four cover the rows that the round considered."""
+    """What a draw stores. The first four arrays cover the rows that the round considered."""
 
     groups: Ints
     scores: Floats
@@ -50,7 +52,7 @@ def save_cross_fits(store: Store, number: int, fits: Sequence[CrossFit]) -> Arti
 
 
 def load_cross_fits(store: Store, artifact: Artifact) -> list[CrossFit]:
-    """One for each label."""
+    """An analysis's cross-fit of each label."""
     named, fits = artifacts.load_arrays(store, artifact), []
     for label in range(sum(name.rpartition("/")[2] == "forecast" for name in named)):
         parts = ((*name.rpartition("/"), array) for name, array in named.items())
@@ -63,3 +65,18 @@ def load_cross_fits(store: Store, artifact: Artifact) -> list[CrossFit]:
         held_out: list[Floats] = [arrays.pop(f"held_out_{fold}") for fold in range(folds)]
         fits.append(CrossFit(held_out=held_out, **arrays))
     return fits
+
+
+def load_weights(store: Store, state: State, trained: Artifact | None) -> Weights:
+    parts = (state.started.weights, trained)
+    return Weights(*(artifacts.load(store, part) if part else None for part in parts))
+
+
+def save_weights(store: Store, stem: str, by_prefix: Mapping[str, bytes | None]) -> Artifact | None:
+    bundle = bundled(by_prefix)
+    return artifacts.save(store, stem, "safetensors", bundle) if bundle else None
+
+
+def mean_losses(of_models: Sequence[dict[str, float]]) -> dict[str, float]:
+    names = sorted({name for losses in of_models for name in losses})
+    return {name: fmean(own[name] for own in of_models if name in own) for name in names}

@@ -22,7 +22,7 @@ class Arrival:
 
 class Deliveries:
     def __init__(self) -> None:
-        self.suspicions: list[Suspicion] = []  # those that nobody has answered
+        self.suspicions: list[Suspicion] = []  # that nobody has answered yet
         self.assays: list[Assay] = []  # for each label, as the last check found it
         self.check_due = False
         self.afresh = False  # the next check tests everything again, as labels have changed
@@ -32,11 +32,11 @@ class Deliveries:
 
     @property
     def in_use(self) -> list[Arrival]:
-        """In the order in which they first came."""
+        """The deliveries whose results are in use, in the order in which they first came."""
         return list(self._arrivals.values())
 
     def add(self, reading: FileRead | LabelsGiven, sequence: int) -> bool:
-        """Whether it brought any result."""
+        """Note a reading, and say whether it brought any result."""
         if not (reading.delivery and reading.delivery.seen):
             return False
         file, copy = reading.delivery.file, isinstance(reading, FileRead) and reading.copy

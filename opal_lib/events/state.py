@@ -11,7 +11,6 @@ from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.events import types
 from opal_lib.events.deliveries import Deliveries
 from opal_lib.events.formats import interval_method_of, upgrade_design
-from opal_lib.events.round import Round
 from opal_lib.events.types import Event, FileRead
 from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.results import JointResult
@@ -22,7 +21,54 @@ from opal_lib.sampling.base import Progress, SamplingDesign
 from opal_lib.sampling.kinds import first_sampling, sampling_after
 from opal_lib.store.artifacts import Artifact
 
-__all__ = ["FileVersion", "Round", "State"]
+
+@dataclass
+class Round:
+    drawn: types.RoundDrawn
+    units: list[str | None]  # each label's, as its request shows it
+    budget: int  # the campaign's, when it was drawn
+    closed: types.RoundClosed | None = None
+    analysed: types.Analysed | None = None  # the latest analysis that ends with this round
+
+    @property
+    def number(self) -> int:
+        return self.drawn.round
+
+    @property
+    def ids(self) -> list[str]:
+        return self.drawn.ids
+
+    @property
+    def result(self) -> JointResult | None:
+        return self.analysed.result if self.analysed else None
+
+    @property
+    def request_key(self) -> str:
+        return f"requests/round-{self.number:03d}.csv"
+
+    @property
+    def tasks_key(self) -> str:
+        """The request for Label Studio."""
+        return f"requests/round-{self.number:03d}.tasks.json"
+
+    @property
+    def config_key(self) -> str:
+        return f"requests/round-{self.number:03d}.config.xml"
+
+    @property
+    def lines(self) -> list[RequestLine]:
+        """Empty unless the campaign has repeats, controls or plates."""
+        return self.drawn.lines or []
+
+    def codes(self, ids: Iterable[str]) -> list[str]:
+        """What the request calls these rows."""
+        codes = {line.id: line.code for line in self.lines if line.role == "row"}
+        return [codes.get(row_id, row_id) for row_id in ids]
+
+    @property
+    def blinding_key(self) -> str:
+        """What each code stands for. It is outside `requests/`, which the lab reads."""
+        return f"blinding/round-{self.number:03d}.csv"
 
 
 @dataclass
@@ -245,7 +291,7 @@ class State:
 
     @property
     def round_of_key(self) -> dict[str, int]:
-        """For everything that results are kept under: ids, and the codes of the extras."""
+        """The round of each requested id, and of each repeat's and control's code."""
         return self.round_of | self.extras if self.extras else self.round_of
 
     @property
@@ -301,7 +347,7 @@ class State:
 
     @property
     def rows_arrived(self) -> int:
-        """Counts the rows outside every compared group too, as `pool.expected_rows` does."""
+        """The rows so far. As in `pool.expected_rows`, those outside every compared group count."""
         return sum(segment.arrived for segment in self.segments)
 
     @property
@@ -337,7 +383,7 @@ class State:
 
     @property
     def finished_rounds(self) -> list[int]:
-        """The numbers of those that are closed, or have all their results."""
+        """The numbers of the rounds that are closed, or have all their results."""
         return [one.number for one in self.rounds if one.closed or not self.outstanding(one)]
 
     @property

@@ -20,7 +20,7 @@ REMOVED = "removed"  # the version of a file that was taken out of the inbox
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """These fields are filled in when the event is recorded."""
+    """The base of all events. Its own fields are filled in when the event is recorded."""
 
     format: int = 0
     sequence: int = 0
@@ -171,8 +171,8 @@ class Suspicion:
 
     kind: str  # the check that they failed
     label_number: int
-    deliveries: list[int]  # those that were checked, numbered from 1 as they came
-    files: list[str]  # theirs, and those that they disagree with if either side may be wrong
+    deliveries: list[int]  # the suspect deliveries, numbered from 1 as they came
+    files: list[str]  # their files, and the other side's too if either side may be wrong
     reason: str
 
 
@@ -207,7 +207,7 @@ class Analysed(RoundEvent):
     groups: list[str]
     lambdas: list[float]  # averaged over the folds
     labels: int  # rows with a usable label
-    missing: int  # and those with none
+    missing: int  # drawn rows with no usable label
     rows: int  # how many of the pool's rows the intervals are about
     result: JointResult | None
     problem: str | None  # why there is no result

@@ -29,7 +29,7 @@ class SolvedPolicy:
     of_folds: Sequence["SolvedPolicy"] = ()  # if each fold has its own
 
     def would_give(self, groups: Ints, rows: Ints) -> Floats:
-        """The probabilities of any `rows` of the pool, even those that it was not solved over."""
+        """The probabilities of any `rows` of the pool, whether or not they were eligible."""
         return self.curves.probabilities(self.pool_scores[rows], groups[rows])
 
 

@@ -67,7 +67,7 @@ class PolicyCurves:
         return (1 - self.mix) * np.clip(self.scale * shape, self.floor, 1) + self.mix * self.rate
 
     def spending_budget(self, scores: Floats, groups: Ints) -> tuple["PolicyCurves", Floats]:
-        """This policy rescaled so that its probabilities average `rate`, and those."""
+        """This policy rescaled so that its probabilities average `rate`, and the probabilities."""
         shape = self.shape(scores, groups)
         policy = replace(self, scale=_scale_to(shape, self.rate * len(shape), self.floor))
         return policy, policy._from_shape(shape)

@@ -1,5 +1,7 @@
 """Build a campaign's estimands from its design and its pool."""
 
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,14 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS
 from opal_lib.config.schema import Design
 from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.arrays import Bools
-from opal_lib.core.errors import OpalError
+from opal_lib.core.errors import OpalError, listed
 from opal_lib.core.imports import import_object
+from opal_lib.core.names import column_key
+from opal_lib.estimands.auc import AUC
 from opal_lib.estimands.base import Estimand, Reads
 from opal_lib.estimands.causal import ATE
-from opal_lib.estimands.derived import LabelDifference
+from opal_lib.estimands.classification import F1, Accuracy, Kappa, Precision, Recall, Specificity
+from opal_lib.estimands.derived import MAE, RMSE, LabelDifference
+from opal_lib.estimands.exposure import ExposureEffect
 from opal_lib.estimands.groups import indicator, rows_with_values
 from opal_lib.estimands.joint import EstimandSet, check_label_kind
 from opal_lib.estimands.means import (
@@ -30,12 +37,23 @@ from opal_lib.estimands.quantile import Quantile
 from opal_lib.estimands.regression import OLS, Logistic, Poisson
 from opal_lib.estimands.selection import Selection
 from opal_lib.labels.base import Label
-from opal_lib.pool.label_estimands import METRICS, build_exposure_effect, build_metric
+from opal_lib.labels.categorical import class_numbers
 from opal_lib.pool.reading import CLUSTER
 from opal_lib.tables.cells import category
 
 _COMPARISONS = {"odds_ratio": OddsRatio, "risk_ratio": RiskRatio, "difference": Difference}
 _REGRESSIONS = {"ols": OLS, "logistic": Logistic, "poisson": Poisson}
+_METRICS: dict[str, Callable[..., Estimand]] = {
+    "accuracy": Accuracy,
+    "precision": Precision,
+    "recall": Recall,
+    "specificity": Specificity,
+    "f1": F1,
+    "kappa": Kappa,
+    "auc": AUC,
+    "mae": MAE,
+    "rmse": RMSE,
+}
 
 
 def build_estimands(
@@ -98,14 +116,14 @@ def _for_labels(
         estimand.reads = tuple(_reads(label, settings) for label in (first, second))
         name = f"mean of {about} less {_meaning(second, settings)}"
     elif second is not None:
-        estimand = build_exposure_effect(settings, frame, first, second)
+        estimand = _build_exposure_effect(settings, frame, first, second)
         estimand.reads = (_reads(first, settings), estimand.reads[1]) if first else estimand.reads
         name = _describe(settings, estimand, about)
     else:
         assert first is not None
-        is_metric = settings.kind in METRICS
+        is_metric = settings.kind in _METRICS
         estimand = (
-            build_metric(settings, frame, first) if is_metric else _build(settings, frame, folder)
+            _build_metric(settings, frame, first) if is_metric else _build(settings, frame, folder)
         )
         estimand.reads = (
             replace(estimand.reads[0], label=first.column, classes=_reads(first, settings).classes),
@@ -197,7 +215,7 @@ def _describe(settings: EstimandSettings, estimand: Estimand, label: str) -> str
         return f"{estimand.name} of {label} for {settings.group or 'groups'} {versus}"
     if settings.kind in _REGRESSIONS:
         return f"{estimand.name} for {label}"
-    if settings.kind in METRICS:
+    if settings.kind in _METRICS:
         models = " vs ".join(filter(None, (settings.predicted or settings.score, settings.versus)))
         return f"{estimand.name} of {models} for {label}"
     if settings.kind == "shares":
@@ -207,3 +225,57 @@ def _describe(settings: EstimandSettings, estimand: Estimand, label: str) -> str
     if settings.kind == "kendall_tau":
         return f"{estimand.name} of {label} against {settings.against}"
     return f"{estimand.name} of {label}"
+
+
+def _build_metric(settings: EstimandSettings, frame: pd.DataFrame, label: Label) -> Estimand:
+    names = filter(None, (settings.predicted or settings.score, settings.versus))
+    columns = [frame[name] for name in names]
+    if not label.classes or settings.kind not in CLASSIFICATION_METRICS:
+        return _METRICS[settings.kind](*columns)
+    for column in columns:
+        if len(unknown := column[class_numbers(column, label) < 0].fillna("").unique()):
+            raise OpalError(
+                f"the column {column.name!r} holds {listed(unknown)}, but the classes of "
+                f"{label.column!r} are {listed(label.class_names)}."
+            )
+    if not settings.classes:
+        estimand = _METRICS[settings.kind](*columns, classes=label.class_names)
+        macro = "macro " * (settings.kind in ("precision", "recall", "f1"))
+        estimand.name = re.sub(r"(?=\S+$)", macro, estimand.name, count=1)
+        return estimand
+    chosen = list(map(label.class_number, settings.classes))
+    return _METRICS[settings.kind](*(np.isin(class_numbers(c, label), chosen) for c in columns))
+
+
+def _build_exposure_effect(
+    settings: EstimandSettings,
+    frame: pd.DataFrame,
+    first: Label | None,
+    label: Label,
+) -> Estimand:
+    classes = label.class_names or None
+    known = [name for name in settings.covariates if column_key(name) != column_key(label.column)]
+    compare, coefficient, title = settings.compare, settings.coefficient, ""
+    if coefficient is not None:
+        compare = [classes[1], classes[0]] if classes else [1, 0]
+        name, _, level = coefficient.removesuffix("]").partition("[")
+        if column_key(name) == column_key(label.column):
+            if classes and len(classes) > 2 and not level:
+                raise OpalError(f"name one class as the coefficient, as in '{name}[{classes[1]}]'.")
+            if classes and level and label.class_number(level) == 0:
+                raise OpalError(f"{level!r} is the reference class, so it has no coefficient.")
+            compare, coefficient = [level or compare[0], compare[1]], None
+            title = (
+                f" of {name}[{compare[0]}] vs {compare[1]}" if classes else f" of {label.meaning}"
+            )
+    estimand = ExposureEffect(
+        settings.kind,
+        first.column if first else frame[settings.outcome],
+        exposure=label.column,
+        classes=classes,
+        compare=compare,
+        covariates=frame[known] if known else None,
+        coefficient=coefficient,
+    )
+    estimand.name += title
+    return estimand

@@ -181,13 +181,13 @@ def weights_figure(weights: Floats) -> Figure:
 def simulation_figure(summary: pd.DataFrame, alpha: float) -> Figure:
     """One estimand's figures over budgets, with bars of one Monte Carlo standard error."""
     figure = Figure((9, 6.5), layout="constrained")
-    panels = {
+    plots = {
         "ess_by_width": "effective sample size, by width",
         "ess": "effective sample size, by error",
         "coverage": "coverage",
         "bias": "bias",
     }
-    for axes, (column, title) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
+    for axes, (column, title) in zip(figure.subplots(2, 2).flat, plots.items(), strict=True):
         styled(axes, "budget", title)
         for index, (method, lines) in enumerate(summary.groupby("method", sort=False)):
             lines = lines.sort_values("budget")

@@ -18,8 +18,7 @@ from opal_lib.events.log import EventLog
 from opal_lib.events.state import Round, State
 from opal_lib.events.types import lambda_names
 from opal_lib.report import figures, trail
-from opal_lib.report.assay import assay_sections
-from opal_lib.report.assay_figures import MOST_PLATES
+from opal_lib.report.assay import MOST_PLATES, assay_sections
 from opal_lib.report.methods import methods_paragraph
 from opal_lib.sampling.base import random_order
 from opal_lib.store.base import Store

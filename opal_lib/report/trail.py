@@ -42,7 +42,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def decisions(events: Sequence[Event], state: State) -> list[Decision]:
-    """People's, in order, and any stop by a rule."""
+    """Every decision of a person, and any stop by a rule, in order."""
     found, budget, round_ = [], state.design.budget, 0
     for event in events:
         if is_decision(event) or isinstance(event, types.Stopped):

@@ -110,7 +110,7 @@ class SimulatedLab:
 
 
 def check_label_columns(design: Design, source: str | pd.DataFrame) -> None:
-    """Reads only the pool's first rows."""
+    """Refuse a pool that lacks a label's column. Only its first rows are read."""
     with _needing_labels():
         for own in design.each_label():
             next(StreamedPool(source, _wanted(own)).pieces())

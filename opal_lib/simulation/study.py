@@ -86,7 +86,7 @@ class Study:
         return notes
 
     def truths(self) -> list[Truth]:
-        """Each over the rows that have the labels that it reads."""
+        """Each estimand's true value, over the rows that have the labels that it reads."""
         pool = self.prepared.pool
         assert pool is not None
         truths, on_rows = [], dict[tuple[int, ...], EstimandSet]()

@@ -43,7 +43,7 @@ def event_hash(fields: dict[str, Any]) -> str:
 
 
 class Ledger:
-    """`format` is the version that it writes, and the newest that it reads."""
+    """A hash chain of events. It writes in `format`, and reads no newer format."""
 
     def __init__(self, store: Store, format: int) -> None:
         self._store, self._format = store, format

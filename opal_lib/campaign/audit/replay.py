@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from opal_lib.campaign import schedule
 from opal_lib.campaign.audit.comparison import Discrepancy, check_agreement
@@ -15,7 +16,6 @@ from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.campaign.requests import publishing
 from opal_lib.campaign.rounds import analysis
 from opal_lib.campaign.rounds.drawing import NextRound, request_lines
-from opal_lib.campaign.start.pool_sample import check_sample
 from opal_lib.campaign.status import sample_sentence, suspect_warnings
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.encoders.media import embeddings_sha256
@@ -23,11 +23,13 @@ from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed, Checked, Confirmed, ResultsRead, RoundDrawn, RowsAdded
 from opal_lib.inference.interval_method import todays_method
-from opal_lib.pool.pool import Pool, from_parquet
+from opal_lib.pool.id_hashes import id_hashes
+from opal_lib.pool.pool import Pool, from_parquet, ids_in_snapshot
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
 
 WARNING = "Warning: "  # begins a line that is no difference, but needs a person
+_FALSE_ALARM = 1e-12  # the chance that an honest sample of a pool fails
 
 
 def audit(campaign: StoredCampaign) -> Iterator[str]:
@@ -46,7 +48,7 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
         yield f"Embeddings: they match their hashes. They were made by {' and '.join(used)}."
 
     if sentence := sample_sentence(state):
-        check_sample(store, state)
+        _check_sample(store, state)
         yield f"Sample: {sentence} Its ids fit the seed and that count."
 
     _check_inbox(store, state)
@@ -98,6 +100,26 @@ def _check_embeddings(campaign: StoredCampaign) -> None:
         if isinstance(event, RowsAdded) and event.segment and event.embedded:
             frame = from_parquet(artifacts.load(campaign.store, event.segment.snapshot))
             check_agreement(event, "embeddings", event.embedded.sha256, embeddings_sha256(frame))
+
+
+def _check_sample(store: Store, state: State) -> None:
+    """The largest hash in the sample must be near n/N of the hashes' range.
+
+    The pool's file is not in the store, so this is all that ties the rows and their count to it.
+    """
+    size, whole = state.rows_arrived, int(state.started.sampled_from or 0)
+    if size == state.design.pool.max_rows and size < whole:
+        snapshot = artifacts.load(store, state.segments[0].snapshot)
+        hashes = id_hashes(ids_in_snapshot(snapshot, state.design.pool.id), state.seed)
+        low, high = betaincinv(size, whole - size + 1, [_FALSE_ALARM, 1 - _FALSE_ALARM])
+        # The row with the largest hash of all may be outside the compared groups, and not stored.
+        low *= _FALSE_ALARM ** (1 / max(len(hashes) - 1, 1))
+        if low <= int(hashes.max()) / 2**64 <= high:
+            return
+    raise Discrepancy(
+        f"Ledger event 1 records a sample of {size:,} from {whole:,} rows, but its ids are not "
+        "those that the seed would keep from so many."
+    )
 
 
 def _check_inbox(store: Store, state: State) -> None:

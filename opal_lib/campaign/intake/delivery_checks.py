@@ -30,7 +30,7 @@ from opal_lib.store.base import Store
 
 
 class DeliveryChecks:
-    """For one campaign. It keeps what it has loaded of each draw."""
+    """Checks one campaign's deliveries, and caches the arrays of its draws."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -87,7 +87,7 @@ class DeliveryChecks:
         )
 
     def _chances_of(self, state: State, rows: Ints) -> Floats:
-        """What each round added to each row's probability. It is 0 before the row joined."""
+        """What each round added to each row's probability, which is 0 until the row joins."""
         sampling = _sampling(state)
         for round_ in state.rounds[len(self._so_far) :]:
             before = self._so_far[-1] if self._so_far else np.zeros(0)
@@ -114,7 +114,7 @@ def _request_order(state: State) -> Ints:
 
 
 def _sampling(state: State) -> Stretches:
-    """For its order of the rows, which every design shares."""
+    """Only the order of the rows is needed here, and every sampling design has the same."""
     sizes, exact = [one.rows for one in state.segments], state.design.policy.draw == "exact"
     return Stretches(sizes, state.seed, exact)
 

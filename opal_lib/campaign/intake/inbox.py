@@ -94,7 +94,7 @@ class _Batch:
     """The files that go into one event."""
 
     def __init__(self, store: Store, state: State) -> None:
-        self._store, self._state, self._checker = store, state, reader_for(store, state)
+        self._store, self._state, self._reader = store, state, reader_for(store, state)
         self._readings: list[FileRead | LabelsGiven] = []
         self._receipts = ReceiptBundle(store, state)
         self._bytes = 0
@@ -115,14 +115,14 @@ class _Batch:
         except UnreadableTable as error:
             self._add(
                 FileRead(key, entry.version),
-                self._checker.refuse(key, f"The file {error}", error.code),
+                self._reader.refuse(key, f"The file {error}", error.code),
             )
             return None
         except StoreError as error:
             if error.transient or _is_read(self._state, entry):
                 return error
             self._add(
-                FileRead(key, entry.version, unreadable=True), self._checker.refuse(key, str(error))
+                FileRead(key, entry.version, unreadable=True), self._reader.refuse(key, str(error))
             )
             return None
         if data is None:
@@ -134,19 +134,19 @@ class _Batch:
         if earlier and earlier.copy == copy:
             self._readings.append(replace(earlier, version=entry.version, delivery=None))
         else:
-            self._add(FileRead(key, entry.version, copy), self._checker.check_file(key, data))
+            self._add(FileRead(key, entry.version, copy), self._reader.check_file(key, data))
         return None
 
     def reread(self, version: FileVersion) -> None:
         data = artifacts.load(self._store, version.copy)
         self._bytes += len(data)
-        receipts = for_rereading(self._checker, self._state, version).check_file(version.file, data)
+        receipts = for_rereading(self._reader, self._state, version).check_file(version.file, data)
         self._add(replace(self._state.inbox[version.file], again=True), receipts)
 
     def _add(self, reading: FileRead, receipts: list[Receipt]) -> None:
         for receipt, key in zip(receipts, self._receipts.add(receipts), strict=True):
             delivery = receipt.delivery()
-            self._checker.apply(delivery)
+            self._reader.apply(delivery)
             self._readings.append(replace(reading, delivery=delivery, receipt=key))
 
     def event(self) -> ResultsRead | None:
@@ -154,7 +154,7 @@ class _Batch:
 
 
 def give_labels(log: EventLog, check: Callable[[Reader], list[Receipt]]) -> list[Receipt]:
-    """Record labels that are handed over in Python. `check` runs the checker on them."""
+    """Record labels that are handed over in Python. `check` runs the reader on them."""
     receipts: list[Receipt] = []
 
     def decide() -> ResultsRead | None:

@@ -1,4 +1,4 @@
-"""Set up the check of a lab's results from a campaign's state."""
+"""Set up the reader of the lab's files from a campaign's state."""
 
 from contextlib import suppress
 from functools import cache
@@ -19,7 +19,7 @@ from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable
 
 
 def reader_for(store: Store, state: State) -> Reader:
-    """Its results are a copy, since nothing counts until it is in the ledger."""
+    """The reader gets a copy of the results so far, since nothing counts until it is recorded."""
 
     @cache
     def pool_ids() -> list[pd.Index]:
@@ -48,11 +48,11 @@ def reader_for(store: Store, state: State) -> Reader:
     )
 
 
-def for_rereading(checker: Reader, state: State, version: FileVersion) -> Reader:
+def for_rereading(reader: Reader, state: State, version: FileVersion) -> Reader:
     """An id that had not been requested when the file first came still counts as not requested."""
     rounds = state.rounds[: version.rounds]
     requested = {i for r in rounds for i in [line.code for line in r.lines] or r.ids}
-    return checker.changed(requested=requested, rereading=True)
+    return reader.changed(requested=requested, rereading=True)
 
 
 def _unrecorded_units(store: Store, state: State) -> list[str]:

@@ -47,7 +47,7 @@ def receipts_due(log: EventLog) -> list[tuple[int, artifacts.Artifact]]:
 
 
 def write_receipts(log: EventLog) -> None:
-    """Also those that a crash left unwritten."""
+    """Write every receipt that is due, including any that a crash left unwritten."""
     for sequence, bundle in receipts_due(log):
         for key, text in json.loads(artifacts.load(log.store, bundle)).items():
             log.store.write(key, text.encode())

@@ -33,7 +33,7 @@ def under_new_settings(store: Store, state: State, bundle: ReceiptBundle) -> Res
 def withdrawal(
     store: Store, state: State, file: str, reason: str, bundle: ReceiptBundle
 ) -> Withdrawn:
-    """`file` is a key of the inbox."""
+    """The event that withdraws the inbox's key `file`, and reads other files in its place."""
     versions = [version for version in state.versions if not version.withdrawn]
     own = [version for version in versions if version.file == file]
     if not own:
@@ -72,7 +72,10 @@ def inbox_key(store: Store, state: State, name: str) -> str:
 
 
 def _unit_is_still_used(state: State, ids: Collection[str]) -> bool:
-    """Numbers from Python or from `opal resolve` have no file to be read again from."""
+    """Whether the first unit must be kept, for numbers that have no file to be read again from.
+
+    Those are labels given in Python, or by `opal resolve`.
+    """
     return any(
         results.resolved or any(file is None and row_id in ids for file, row_id in results.seen_in)
         for results in state.label_results

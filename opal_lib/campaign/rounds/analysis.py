@@ -8,11 +8,16 @@ from itertools import accumulate
 import numpy as np
 
 from opal_lib.campaign.rounds.past_draws import past_of, requested_rows
-from opal_lib.campaign.rounds.weights import load_weights, mean_losses, save_weights
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError
 from opal_lib.core.parallel import Mapper
-from opal_lib.events.arrays import load_draw, save_cross_fits
+from opal_lib.events.arrays import (
+    load_draw,
+    load_weights,
+    mean_losses,
+    save_cross_fits,
+    save_weights,
+)
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed
 from opal_lib.inference.results import Interval

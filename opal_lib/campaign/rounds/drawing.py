@@ -10,12 +10,11 @@ import numpy as np
 
 from opal_lib.campaign import schedule
 from opal_lib.campaign.rounds.past_draws import past_of, requested_rows
-from opal_lib.campaign.rounds.weights import load_weights, mean_losses, save_weights
 from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.parallel import Mapper
 from opal_lib.core.seeds import Stream, child_seed
-from opal_lib.events.arrays import DrawArrays, save_draw
+from opal_lib.events.arrays import DrawArrays, load_weights, mean_losses, save_draw, save_weights
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import RoundDrawn
@@ -114,7 +113,7 @@ class NextRound:
         return joined(policies, eligible)
 
     def mean_tuning(self, tunings: list[Tuning]) -> Tuning:
-        """Averaged over the folds, for each label and within it for each group."""
+        """The mean of the folds' λ and offsets, listed by label and then by group."""
         lambdas, offsets = (
             np.reshape([getattr(tuning, name) for tuning in tunings], (self.sampling.folds, -1))
             for name in ("lambdas", "offsets")
@@ -204,8 +203,8 @@ def _forecasts_for_checks(
 ) -> Floats:
     """The held-out and the fitted forecast of `rows`, which later deliveries are checked by.
 
-    `models` has one for each fold. A row's own never saw its label. The next fold's did, unless
-    the label is withheld from it, and then both forecasts are held out.
+    `models` has one model for each fold. A row's own fold gives its held-out forecast, and the next
+    fold its fitted one. If the label is withheld from that fold, both forecasts are held out.
     """
     each, places = np.stack([model.forecast[rows] for model in models]), np.arange(len(rows))
     if len(models) > 1:

@@ -15,7 +15,7 @@ from opal_lib.store.base import Store
 
 
 def requested_rows(rounds: Sequence[Round], label_results: Sequence[Results]) -> list[Requested]:
-    """What `rounds` drew, with each label in turn."""
+    """The rows that `rounds` drew and their labels, once for each of the campaign's labels."""
     drawn, chances = [round_.drawn for round_ in rounds], list[float]()
     for event in drawn:
         chances = (event.earlier_probabilities or chances) + event.probabilities

@@ -1,26 +1,17 @@
-"""Start a campaign on a sample of a larger pool, and audit that sample."""
+"""Start a campaign on a sample of a larger pool."""
 
 from dataclasses import dataclass
 
 import pandas as pd
-from scipy.special import betaincinv
 
-from opal_lib.campaign.audit.comparison import Discrepancy
 from opal_lib.campaign.start.pool_growth import NewRows
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError
-from opal_lib.events.state import State
 from opal_lib.pool.columns import category_column, text_column
 from opal_lib.pool.estimands import build_estimands, rows_in_scope
-from opal_lib.pool.id_hashes import id_hashes
-from opal_lib.pool.pool import ids_in_snapshot
 from opal_lib.pool.reading import pool_rows, pool_wanted
 from opal_lib.pool.sample import read_sample
-from opal_lib.store import artifacts
-from opal_lib.store.base import Store
 from opal_lib.tables.table import Table
-
-_FALSE_ALARM = 1e-12
 
 
 @dataclass(frozen=True)
@@ -66,23 +57,3 @@ def _ids_in_scope(design: Design, table: Table) -> pd.Series:
         return ids
     groups = {name: category_column(table.column(name)) for name in design.group_columns()}
     return ids[rows_in_scope(design, pd.DataFrame(groups, index=ids.index))]
-
-
-def check_sample(store: Store, state: State) -> None:
-    """The largest hash in the sample must be near n/N of the hashes' range.
-
-    The pool's file is not in the store, so this is all that ties the rows and their count to it.
-    """
-    size, whole = state.rows_arrived, int(state.started.sampled_from or 0)
-    if size == state.design.pool.max_rows and size < whole:
-        snapshot = artifacts.load(store, state.segments[0].snapshot)
-        hashes = id_hashes(ids_in_snapshot(snapshot, state.design.pool.id), state.seed)
-        low, high = betaincinv(size, whole - size + 1, [_FALSE_ALARM, 1 - _FALSE_ALARM])
-        # The row with the largest hash of all may be outside the compared groups, and not stored.
-        low *= _FALSE_ALARM ** (1 / max(len(hashes) - 1, 1))
-        if low <= int(hashes.max()) / 2**64 <= high:
-            return
-    raise Discrepancy(
-        f"Ledger event 1 records a sample of {size:,} from {whole:,} rows, but its ids are not "
-        "those that the seed would keep from so many."
-    )
