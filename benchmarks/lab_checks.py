@@ -19,6 +19,7 @@ from opal_lib.campaign.intake.delivery_checks import DeliveryChecks, levels, rec
 from opal_lib.core.arrays import Bools, Floats, Ints
 from opal_lib.lab.checks.review import Alarm, Earlier, review
 from opal_lib.lab.checks.sample import Received, Requests
+from opal_lib.labels.likelihoods import Likelihood
 from opal_lib.simulation.study import Study
 from opal_lib.simulation.trials import Trial, play
 
@@ -34,7 +35,7 @@ class Played:
 
     requests: Requests
     deliveries: list[Received]
-    kind: str
+    likelihood: Likelihood
     levels: Floats
 
     @classmethod
@@ -42,13 +43,13 @@ class Played:
         campaign = play(study, Trial("opal", study.design.budget, seed))
         state = campaign.state
         requests = DeliveryChecks(campaign.store).requests(state, 0)
-        return cls(requests, received(state, 0), study.design.labels[0].type, levels(state))
+        return cls(requests, received(state, 0), study.design.labels[0].likelihood, levels(state))
 
     def alarms(self, deliveries: list[Received], passed: int = 0) -> list[Alarm]:
         """The first `passed` deliveries, each a whole round, are not tested again."""
         earlier = Earlier(range(passed), range(1, passed + 1))
         finished = range(1, len(self.levels) + 1)
-        return review(self.requests, deliveries, self.kind, self.levels, finished, earlier)
+        return review(self.requests, deliveries, self.likelihood, self.levels, finished, earlier)
 
     def in_parts(self, random: np.random.Generator) -> list[Received]:
         """Each round in three files that are sorted by prediction. A tenth of the assays fail."""
@@ -68,20 +69,20 @@ class Played:
         def changed(change: Callable[[Floats], Floats]) -> Received:
             return Received(clean.rows, change(clean.labels), change(clean.readouts))
 
-        if self.kind == "continuous":
+        if not self.likelihood.discrete:
             yield "× 1,000", changed(lambda values: 1000 * values)
             yield "× 2", changed(lambda values: 2 * values)
             yield "+ 1 SD", changed(lambda values: values + values.std())
         # A number is reflected in the median, which leaves the level as it was.
-        ends = {"binary": 1, "categorical": len(CLASSES) - 1}
-        total = ends.get(self.kind, 2 * np.median(clean.labels))
+        last_class = len(CLASSES) - 1 if self.likelihood.row_shape else 1
+        total = last_class if self.likelihood.discrete else 2 * np.median(clean.labels)
         yield "inverted", changed(lambda values: total - values)
         yield "shifted", changed(lambda values: np.roll(values, 1))
         order = random.permutation(size)
         yield "shuffled", changed(lambda values: values[order])
         yield "constant", changed(lambda values: np.full(size, values[0]))
         predictions = self.requests.predictions[clean.rows]
-        predictions = predictions % 1 if self.kind == "categorical" else predictions
+        predictions = predictions % 1 if self.likelihood.row_shape else predictions
         is_high = predictions > np.median(predictions)
         yield "failures", _failing(clean, random.random(size) < np.where(is_high, 0.5, 0.05))
 

@@ -10,7 +10,7 @@ from tests.helpers import ROOT
 PACKAGES = {"opal_lib": "opal_lib", "tasks": "opal_tasks", "flows": "opal_flows"}
 PACKAGES |= {"opal_cli": "opal_cli"}
 FOLDERS = (
-    "core store tables labels columns config lab sampling estimands inference policy encoders "
+    "core store columns tables labels config lab sampling estimands inference policy encoders "
     "models pool method events campaign simulation report"
 )
 LAYERS = [*(f"opal_lib.{name}" for name in FOLDERS.split()), *list(PACKAGES.values())[1:]]

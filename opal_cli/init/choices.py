@@ -6,28 +6,38 @@ from difflib import SequenceMatcher
 from functools import partial
 from importlib.util import find_spec
 
+import pandas as pd
+
 from opal_cli.init.answers import Answers, items
-from opal_cli.init.cluster_columns import likely_clusters
-from opal_cli.init.input_columns import (
+from opal_cli.init.guesses import (
     holds_a_label,
+    likely_answers,
+    likely_batch_size,
+    likely_budget,
     likely_features,
     likely_identifiers,
+    likely_label,
     may_be_unnamed_label,
+    model_outputs,
 )
-from opal_cli.init.label_choices import ChosenLabel, choose_label, two_valued
-from opal_cli.init.label_columns import likely_answers, likely_label
-from opal_cli.init.media_columns import finds_images, likely_images, likely_texts
-from opal_cli.init.prediction_columns import model_outputs
-from opal_cli.init.round_sizes import likely_batch_size, likely_budget
-from opal_cli.init.smiles_columns import are_compounds, has_rdkit, likely_smiles, share_of_smiles
+from opal_cli.init.label_choices import ChosenLabel, choose_label, two_valued, types_that_take
 from opal_cli.init.survey import Survey
 from opal_cli.output import warn
-from opal_lib.columns.names import names_a_prediction, names_an_answer, names_the_truth
+from opal_lib.columns.answers import names_a_prediction, names_an_answer, names_the_truth
+from opal_lib.columns.contents import (
+    are_compounds,
+    has_rdkit,
+    likely_clusters,
+    likely_images,
+    likely_smiles,
+    likely_texts,
+    share_of_smiles,
+)
+from opal_lib.columns.names import column_key
 from opal_lib.config.loading import resolve
 from opal_lib.core.errors import OpalError, listed, suggestion
-from opal_lib.core.names import column_key
+from opal_lib.encoders.image_root import likely_image_root, open_image_root
 
-LAST_COLUMN = "it is the last column, where a table often has its label"
 _SAMPLE_ROWS = 1_000_000  # a larger pool is given this as its max_rows
 _CONTENTS = {"smiles": "SMILES", "text": "text for the model to read", "image": "image file names"}
 
@@ -44,6 +54,7 @@ class Choices:
     features: list[str] = field(default_factory=list)
     send: list[str] = field(default_factory=list)
     answers: dict[str, list[str]] = field(default_factory=dict)  # kept out of use, by the reason
+    last_column: str | None = None  # if it is among `answers` only for being the last
     left_out: dict[str, list[str]] = field(default_factory=dict)  # other possible features
     possible_groups: list[str] = field(default_factory=list)
     possible_clusters: list[str] = field(default_factory=list)
@@ -151,7 +162,7 @@ def _for_label(answers: Answers, number: int, count: int) -> Answers:
         flags[flag] = [values[0 if is_for_all else number]]
     if not items(flags.get("threshold", [])):
         flags.pop("threshold", None)
-    if flags.get("type", ["categorical"]) != ["categorical"]:
+    if "type" in flags and flags["type"][0] not in types_that_take("classes"):
         flags = {flag: values for flag, values in flags.items() if flag not in ("classes", "class")}
     return Answers(flags, answers.at_terminal)
 
@@ -167,7 +178,8 @@ def _without_answers(
         if not why and name in (*suspects, *slips):
             why = "its name suggests an answer or a measured result"
         if not why and choices.is_label_unknown and may_be_unnamed_label(survey, name):
-            why = LAST_COLUMN
+            why = "it is the last column, where a table often has its label"
+            choices.last_column = name
         if why and survey.columns[name].count():
             choices.answers.setdefault(why, []).append(name)
         else:
@@ -187,7 +199,7 @@ def _choose_contents(
             return None if share_of_smiles(survey.text(name)) else "does not parse as SMILES"
         if find_spec("transformers") is None:
             return 'needs an encoder. Install the encoders extra: pip install ".[encoders]"'
-        if key == "image" and not finds_images(survey.text(name), survey.location, root):
+        if key == "image" and not _finds_images(survey.text(name), survey.location, root):
             if root:
                 raise OpalError(f"None of the files of {name!r} is in {root}. Check --image-root.")
             return "names files that are not beside the pool. Give their folder as image_root"
@@ -287,3 +299,13 @@ def _choose_sizes(survey: Survey, answers: Answers, choices: Choices) -> None:
     likely = likely_batch_size(choices.budget, choices.on_plates)
     question, check = "How many in each round?", partial(read, 1, choices.budget)
     choices.batch_size = answers.one("batch-size", question, str(likely), check) or likely
+
+
+def _finds_images(column: pd.Series, pool: str, root: str | None) -> bool:
+    """Whether any of these files is in `root`, or else where a campaign would look for it."""
+    filled = column[column != ""]
+    names = filled.iloc[:: len(filled) // 50 + 1].tolist()
+    try:
+        return any(map(open_image_root(root or likely_image_root(pool, names)).holds, names))
+    except OpalError:
+        return False

@@ -23,7 +23,9 @@ def init(
     label: Annotated[
         Words, _option("--label", "COLUMN", "The column that the lab fills in. Repeat for a panel.")
     ] = None,
-    type_: Annotated[Words, _option("--type", "TYPE", "binary, continuous or categorical.")] = None,
+    type_: Annotated[
+        Words, _option("--type", "TYPE", "Such as binary, continuous or categorical.")
+    ] = None,
     classes: Annotated[
         Words, _option("--classes", "NAME ...", "The classes of a categorical label.")
     ] = None,

@@ -6,37 +6,32 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from opal_cli.init.answers import Answers, items
-from opal_cli.init.input_columns import holds_a_label
-from opal_cli.init.label_columns import (
+from opal_cli.init.guesses import (
     MOST_CLASSES,
+    about_label,
+    as_prediction,
     binary_words,
-    names_a_measurement,
+    holds_a_label,
+    likely_predictions,
+    names_a_flag,
+    names_classes,
+    predicted_classes,
     type_of_name,
     type_of_values,
     values_of,
 )
-from opal_cli.init.prediction_columns import (
-    about_label,
-    as_prediction,
-    likely_predictions,
-    names_classes,
-    predicted_classes,
-)
 from opal_cli.init.survey import Survey
+from opal_lib.columns.answers import names_a_measurement
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS, COMPARISONS, ERROR_METRICS, KINDS
 from opal_lib.core.errors import OpalError, listed, suggestion
 from opal_lib.core.settings import Prediction, prediction_columns
 from opal_lib.estimands.groups import memberships
 from opal_lib.labels.base import Label, class_key
-from opal_lib.labels.kinds import label_of_keys
+from opal_lib.labels.kinds import LABEL_KINDS, label_of_keys
 
-_TYPES = ("binary", "continuous", "categorical")
-_TYPE_NEEDED = {"classes": "categorical", "class": "categorical", "threshold": "binary"}
-_ESTIMANDS = {
-    "binary": ("mean", *COMPARISONS, *CLASSIFICATION_METRICS, "auc"),
-    "continuous": ("mean", "median", "difference", *ERROR_METRICS),
-    "categorical": ("shares", "mean", *COMPARISONS, *CLASSIFICATION_METRICS, "auc"),
-}
+_OF_YES_OR_NO = ("mean", *COMPARISONS, *CLASSIFICATION_METRICS, "auc")
+_OF_CLASSES = ("shares", *_OF_YES_OR_NO)
+_OF_NUMBERS = ("mean", "median", "difference", *ERROR_METRICS)
 _THRESHOLD = re.compile(r"\s*(<=|>=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*")
 
 
@@ -99,35 +94,46 @@ def _likely_type(survey: Survey, answers: Answers, column: str, predictions: lis
         return found
     if classes := predicted_classes(survey, predictions):
         return "categorical" if len(classes) > 2 or binary_words(classes, column) else "binary"
-    if kind in _ESTIMANDS["binary"] and kind not in _ESTIMANDS["continuous"]:
+    if kind in _OF_YES_OR_NO and kind not in _OF_NUMBERS:
         return "binary"
     if kind in ("median", *ERROR_METRICS) or type_of_name(column) == "continuous":
         return "continuous"
     scores = [name for name in predictions if survey.is_numeric(name) and "logit" not in name]
-    is_flag = column.lower().startswith(("is_", "has_"))
-    is_amount = scores and not any(map(survey.is_probability, scores)) and not is_flag
+    is_amount = scores and not any(map(survey.is_probability, scores)) and not names_a_flag(column)
     return "continuous" if is_amount else "binary"
+
+
+def types_that_take(flag: str) -> list[str]:
+    """The types of label that --threshold, or else --classes and --class, are for."""
+    return [
+        name
+        for name, kind in LABEL_KINDS.items()
+        if (kind.takes_threshold if flag == "threshold" else kind.takes_classes)
+    ]
 
 
 def _choose_type(
     survey: Survey, answers: Answers, column: str, predictions: list[str]
 ) -> dict[str, Any]:
-    kind = answers.one(
+    *first, last = (f"{name} ({kind.summary})" for name, kind in LABEL_KINDS.items())
+    name = answers.one(
         "type",
-        f"Is {column} binary (yes or no), continuous (a number) or categorical (one of several)?",
+        f"Is {column} {', '.join(first)} or {last}?",
         _likely_type(survey, answers, column, predictions),
-        lambda word: one_of(_TYPES, word),
+        lambda word: one_of(list(LABEL_KINDS), word),
     )
-    keys: dict[str, Any] = {"column": column, "type": kind}
-    for flag, needs in _TYPE_NEEDED.items():
-        if flag in answers.flags and kind != needs:
-            raise OpalError(f"--{flag} is for a {needs} label, and {column!r} is {kind}.")
+    keys: dict[str, Any] = {"column": column, "type": name}
+    kind = LABEL_KINDS[str(name)]
+    for flag in ("classes", "class", "threshold"):
+        if flag in answers.flags and name not in (suited := types_that_take(flag)):
+            needs = " or ".join(suited)
+            raise OpalError(f"--{flag} is for a {needs} label, and {column!r} is {name}.")
     values, found = values_of(survey, column), type_of_values(survey, column)
-    if kind == "categorical":
+    if kind.takes_classes:
         likely = sorted(values or predicted_classes(survey, predictions), key=_numbers_in_order)
         question = "What are its classes?"
         keys["classes"] = answers.several("classes", question, likely, _read_classes, likely)
-    elif kind == "binary":
+    elif kind.takes_threshold:
         is_readout = found == "continuous" or (not found and names_a_measurement(column))
         question = "If the lab sends a measurement, when is it positive? Write it like <10."
         asked = question if is_readout else None
@@ -158,11 +164,12 @@ def _read_threshold(text: str) -> dict[str, Any]:
 def _choose_estimand(
     survey: Survey, answers: Answers, label: ChosenLabel, outputs: list[str], others: list[str]
 ) -> dict[str, Any]:
-    settings, kinds = label.settings, _ESTIMANDS[label.keys["type"]]
+    settings, is_discrete = label.settings, label.settings.likelihood.discrete
+    kinds = _OF_CLASSES if settings.classes else _OF_YES_OR_NO if is_discrete else _OF_NUMBERS
 
     def read_kind(word: str) -> str:
         if word in KINDS and word not in kinds:
-            if any(word in own for own in _ESTIMANDS.values()):
+            if word in (*_OF_CLASSES, *_OF_NUMBERS):
                 raise OpalError(
                     f"{word} does not suit the {settings.type} label {label.column!r}. Choose "
                     f"from {', '.join(kinds)}, or change the label's type."
@@ -172,9 +179,9 @@ def _choose_estimand(
 
     likely = kinds[0]
     if "group" in answers.flags:
-        likely = "odds_ratio" if settings.binary or "class" in answers.flags else "difference"
+        likely = "odds_ratio" if "class" in answers.flags else usual_comparison(settings)
     elif "evaluate" in answers.flags:
-        likely = "mae" if settings.type == "continuous" else "accuracy"
+        likely = "accuracy" if is_discrete else "mae"
     question = f"What do you want to estimate? Choose from {', '.join(kinds)}."
     kind = str(answers.one("estimand", question, likely, read_kind))
     is_metric = kind in (*CLASSIFICATION_METRICS, *ERROR_METRICS, "auc")
@@ -182,13 +189,17 @@ def _choose_estimand(
         if flag in answers.flags and not (is_metric if flag == "evaluate" else kind in COMPARISONS):
             raise OpalError(f"--{flag} has no use in the estimand {kind}. Remove one of the two.")
     keys: dict[str, Any] = {"kind": "quantile", "q": 0.5} if kind == "median" else {"kind": kind}
-    if settings.categorical:
+    if settings.classes:
         keys |= _choose_class(answers, settings, kind)
     if kind in COMPARISONS:
         keys |= _choose_groups(survey, answers, others)
     if is_metric:
         keys |= _choose_evaluated(survey, answers, label, outputs, kind)
     return keys
+
+
+def usual_comparison(label: Label) -> str:
+    return "odds_ratio" if label.likelihood.binary else "difference"
 
 
 def _choose_class(answers: Answers, label: Label, kind: str) -> dict[str, Any]:

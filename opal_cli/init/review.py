@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from opal_cli.init.choices import LAST_COLUMN, Choices
+from opal_cli.init.choices import Choices
 from opal_cli.init.survey import Survey
 from opal_cli.init.template import toml
 from opal_lib.campaign.start.pool_growth import NewRows
@@ -42,7 +42,7 @@ def summary(choices: Choices) -> Iterator[str]:
         estimand = dict(label.estimand)
         kind = estimand.pop("kind")
         details = "".join(f", {key} {toml(value)}" for key, value in estimand.items())
-        if kind == "mean" and label.settings.binary:
+        if kind == "mean" and label.settings.likelihood.binary:
             details += " (the share of rows that are positive)"
         lines += [
             ("Label", f"{label.settings.meaning} ({label.keys['type']})"),
@@ -65,7 +65,7 @@ def hints(survey: Survey, choices: Choices) -> Iterator[str]:
         yield f'No column looks like the label, so it is called "label". To name it, {again}'
     elif choices.is_label_guessed:
         yield f"The label is a guess, and the other guesses follow from it. If it is wrong, {again}"
-    for name in choices.answers.get(LAST_COLUMN, []):
+    if (name := choices.last_column) and any(name in own for own in choices.answers.values()):
         yield f"{toml(name)} is kept out only because a table's last column is often its label."
     for label in choices.labels:
         yield from _labels_in_pool(survey, label.column)

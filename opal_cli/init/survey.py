@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from opal_lib.columns import vocabulary
+from opal_lib.columns.names import column_key, name_words
 from opal_lib.core.errors import OpalError, listed, suggestion
-from opal_lib.core.names import column_key
 from opal_lib.pool.columns import text_column, typed_column
 from opal_lib.pool.reading import check_rows_are_whole, sorted_ids
 from opal_lib.pool.sample import read_excerpt
 from opal_lib.tables.table import Table
 
 _ROWS_TO_GUESS_FROM = 200_000
-_ID = re.compile(r"(^|[^a-z])(id|key|name|compound|sample)($|[^a-z])|id$")
 
 
 @dataclass
@@ -79,8 +79,8 @@ class Survey:
     def likely_id(self, labels: list[str]) -> str:
         names = [name for name in self.columns if column_key(name) not in map(column_key, labels)]
         flawed = None
-        for name in sorted(names, key=lambda n: (column_key(n) != "id", not _ID.search(n.lower()))):
-            ids, is_named = self.text(name), bool(_ID.search(name.lower()))
+        for name in sorted(names, key=lambda n: (column_key(n) != "id", not _names_an_id(n))):
+            ids, is_named = self.text(name), _names_an_id(name)
             if flawed and not is_named:
                 break  # row numbers are no stand-in for an id column that needs mending
             if is_named and ids.nunique() > 0.9 * len(ids) and not flawed:
@@ -93,3 +93,8 @@ class Survey:
         raise OpalError(
             f"{self.table.name} has no column with a different id on every row. Add one."
         )
+
+
+def _names_an_id(name: str) -> bool:
+    is_named = not (vocabulary.ID_NAMES | {"key"}).isdisjoint(name_words(name))
+    return is_named or name.lower().endswith("id")

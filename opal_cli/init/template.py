@@ -7,17 +7,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from opal_cli.init.choices import Choices
-from opal_cli.init.label_choices import ChosenLabel, likely_comparison
+from opal_cli.init.label_choices import ChosenLabel, likely_comparison, usual_comparison
 from opal_cli.init.survey import Survey
+from opal_lib.labels.kinds import LABEL_KINDS
 
 _WIDTH = 100
+*_FIRST_TYPES, _LAST_TYPE = map(json.dumps, LABEL_KINDS)
 _COMMENTS = {
     "smiles": "adds RDKit descriptors and fingerprints",
     "text": "a pretrained encoder reads it",
     "image": "a pretrained encoder reads these files",
     "max_rows": "work on a random sample; results speak of all rows",
     "column": "the column that the lab fills in",
-    "type": '"binary", "continuous" or "categorical"',
+    "type": f"{', '.join(_FIRST_TYPES)} or {_LAST_TYPE}",
     "positive": "counted as 1; swap these two if that is wrong",
     "compare": "exposed, reference",
 }
@@ -119,7 +121,7 @@ def _label_tables(choices: Choices) -> Iterator[str]:
         yield from (_line(key, value) for key, value in label.keys.items())
         if is_panel:
             yield _prediction(label)
-        elif label.keys.keys() == {"column", "type"} and label.settings.binary:
+        elif label.keys.keys() == {"column", "type"} and label.settings.takes_threshold:
             yield "# If the lab sends a measurement, and below 10 is positive, add these two:"
             yield from ("# threshold = 10", '# positive_when = "<"')
 
@@ -133,7 +135,7 @@ def _estimand_tables(survey: Survey, choices: Choices) -> Iterator[str]:
         if keys == {"kind": "mean"}:
             group = next(iter(choices.possible_groups), None)
             yield "# To compare two groups, replace that line with these:"
-            yield "# " + _line("kind", "odds_ratio" if label.settings.binary else "difference")
+            yield "# " + _line("kind", usual_comparison(label.settings))
             yield "# " + _line("group", group or "group")
             pair = likely_comparison(survey, group) if group else []
             yield "# " + _line("compare", pair or ["1", "0"]).replace("\n", "\n# ")

@@ -1,6 +1,7 @@
 """Events that need no model: closing rounds, stopping, and what a user decides by command."""
 
 from opal_lib.campaign import schedule
+from opal_lib.columns import units
 from opal_lib.config.changes import adjustments, general
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError, listed
@@ -17,13 +18,11 @@ from opal_lib.events.types import (
     SettingsChanged,
     Stopped,
 )
-from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
-from opal_lib.lab.values.reading import entries_of_cells
+from opal_lib.lab.values.results_in_table import entries_of_cells
 from opal_lib.lab.verdicts.ids import IdMatcher
 from opal_lib.lab.verdicts.receipts import INBOX
-from opal_lib.labels import units
 from opal_lib.labels.base import Status
 from opal_lib.tables.cells import cell_text
 
@@ -226,7 +225,7 @@ def design_changes(state: State, edited: Design) -> dict[str, object]:
     changes = adjustments(stored, state.started.written, edited, state.budget)
     if "label.unit" in map(general, changes):
         for number, label in enumerate(edited.labels):
-            _check_unit_can_change(state, number, declared_unit(label))
+            _check_unit_can_change(state, number, label.declared_unit)
     return changes
 
 

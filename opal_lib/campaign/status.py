@@ -9,7 +9,6 @@ from opal_lib.campaign.assay_text import assay_facts, assay_warnings
 from opal_lib.campaign.intake.inbox import unread_files
 from opal_lib.events.state import Round, State
 from opal_lib.inference.results import Interval
-from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.lab.verdicts.results import Held
 from opal_lib.store.base import Store
@@ -129,7 +128,7 @@ def _assumed_unit_warnings(state: State) -> list[str]:
         f"Some results came with no unit, and are taken to be in {unit} as the others are. "
         "If that is right, say so with label.unit."
         for label, results, unit in each
-        if unit and not declared_unit(label) and any(results.unit_assumed.values())
+        if unit and not label.declared_unit and any(results.unit_assumed.values())
     ]
 
 

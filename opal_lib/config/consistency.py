@@ -1,10 +1,10 @@
 """Check that a design's labels, estimands and model fit each other. Each raises `ValueError`."""
 
+from opal_lib.columns.names import column_key
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS, COMPARISONS, ERROR_METRICS
 from opal_lib.config.schema import Design
 from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.errors import listed, suggestion
-from opal_lib.core.names import column_key
 from opal_lib.labels.base import Label
 from opal_lib.tables.numbers import NumberStyle
 

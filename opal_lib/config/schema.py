@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from opal_lib.columns.names import column_key
 from opal_lib.config.estimand_keys import ERROR_METRICS
 from opal_lib.config.sections import (
     EstimandSettings,
@@ -19,7 +20,6 @@ from opal_lib.config.sections import (
     StopSettings,
 )
 from opal_lib.core.errors import listed
-from opal_lib.core.names import column_key
 from opal_lib.core.settings import Prediction, Section, Whole, as_list, prediction_columns
 from opal_lib.labels.base import Label
 from opal_lib.labels.kinds import label_of_keys

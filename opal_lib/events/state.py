@@ -14,7 +14,6 @@ from opal_lib.events.formats import interval_method_of, upgrade_design
 from opal_lib.events.types import Event, FileRead
 from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.results import JointResult
-from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.request.lines import RequestLine, rows_on_whole_plates
 from opal_lib.lab.verdicts.results import Held, Results
 from opal_lib.sampling.base import Progress, SamplingDesign
@@ -281,7 +280,7 @@ class State:
     def units(self) -> list[str | None]:
         """Each label's unit, and its threshold's: the declared one, or else the first seen."""
         return [
-            label.unit or declared_unit(label) or results.conventions.get("unit")
+            label.unit or label.declared_unit or results.conventions.get("unit")
             for label, results in zip(self.design.labels, self.label_results, strict=True)
         ]
 

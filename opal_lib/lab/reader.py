@@ -1,4 +1,12 @@
-"""Check a lab's file for each of a campaign's labels. A file may hold only some of them."""
+"""The way in for a lab's file, which passes through five stages in one direction.
+
+    bytes -> tables     `opal_lib.tables` finds each header and the rows under it.
+    table -> layout     `layout/` says which columns hold the id, the label, its signs and units.
+    layout -> values    `values/` reads each result, with all that bears on it.
+    values -> verdicts  `verdicts/` matches each result to a request, and judges it.
+
+Each of a campaign's labels is read separately, and a file may hold only some of them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +18,10 @@ import pandas as pd
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.plate_reader import PlateReader
-from opal_lib.lab.layout.roles import is_another_labels, wanted_results
+from opal_lib.lab.layout.roles import Layout, is_another_labels, wanted_results
+from opal_lib.lab.values.results_in_table import entries_of_table, layout_record
 from opal_lib.lab.verdicts.checker import ResultChecker
-from opal_lib.lab.verdicts.receipts import Receipt
+from opal_lib.lab.verdicts.receipts import INBOX, Receipt
 from opal_lib.lab.verdicts.results import Delivery
 from opal_lib.tables.block import Block, Contents
 from opal_lib.tables.reader import block_of_frame, read_blocks
@@ -21,7 +30,7 @@ from opal_lib.tables.table import RESULT_LIMITS, UnreadableTable, Wanted
 
 @dataclass(frozen=True)
 class Reader:
-    """Each method gives a receipt for each label. It has no verdict if the label is not there."""
+    """Gives a receipt for each label. The receipt is empty if the file lacks that label."""
 
     checkers: Sequence[ResultChecker]
     plates: PlateReader | None = None
@@ -32,29 +41,9 @@ class Reader:
     def apply(self, delivery: Delivery, time: str = "") -> None:
         self.checkers[delivery.label_number].results.apply(delivery, time)
 
-    def _wanted(self) -> Wanted:
-        """A header needs the id, and any one of the labels."""
-        first, *others = (wanted_results(checker.design) for checker in self.checkers)
-        first = replace(first, text_columns=self._sent_columns())
-        if not others:
-            return first
-
-        def aliases(text: str) -> list[str]:
-            is_other = any(own.required[-1] in own.aliases(text) for own in others)
-            return [*first.aliases(text), *([first.required[-1]] if is_other else [])]
-
-        words = [text for own in (first, *others) for text in own.expected_text]
-        return replace(first, aliases=aliases, expected_text=words)
-
-    def _sent_columns(self) -> list[str]:
-        """The columns of a request that come back with the pool's own text in them."""
-        pool = self.checkers[0].design.pool
-        typed = {pool.id, *(checker.design.label.column for checker in self.checkers)}
-        return [name for name in (*pool.send, *pool.media.values()) if name not in typed]
-
     def tables(self, key: str, data: bytes) -> Contents:
         if self.plates:
-            return self.plates.read_file(key, data, self._wanted())
+            return self.plates.read_file(key.removeprefix(INBOX), data, self._wanted())
         return read_blocks(data, "The file", self._wanted(), RESULT_LIMITS)
 
     def check_file(self, key: str, data: bytes) -> list[Receipt]:
@@ -78,18 +67,60 @@ class Reader:
 
     def _check(self, file: str | None, contents: Contents) -> list[Receipt]:
         if len(self.checkers) == 1:
-            return [self.checkers[0].check_tables(file, contents)]
+            return [_check_label(self.checkers[0], file, contents)]
         receipts, blocks, notes = [], list(contents.blocks), contents.notes
         for checker in self.checkers:
             places = [k for k, block in enumerate(blocks) if _has_label(block, checker.design)]
             receipts.append(
-                checker.check_tables(file, Contents([blocks[k] for k in places], notes))
+                _check_label(checker, file, Contents([blocks[k] for k in places], notes))
             )
-            # What could not be read at all is held once, under the first label that it is beside.
+            # What could not be read at all is held once, under the table's first label.
             notes = []
             for place in places:
                 blocks[place] = replace(blocks[place], bad_rows=[])
         return receipts
+
+    def _wanted(self) -> Wanted:
+        """A header needs the id, and any one of the labels."""
+        first, *others = (wanted_results(checker.design) for checker in self.checkers)
+        first = replace(first, text_columns=self._sent_columns())
+        if not others:
+            return first
+
+        def aliases(text: str) -> list[str]:
+            is_other = any(own.required[-1] in own.aliases(text) for own in others)
+            return [*first.aliases(text), *([first.required[-1]] if is_other else [])]
+
+        words = [text for own in (first, *others) for text in own.expected_text]
+        return replace(first, aliases=aliases, expected_text=words)
+
+    def _sent_columns(self) -> list[str]:
+        """The columns of a request that come back with the pool's own text in them."""
+        pool = self.checkers[0].design.pool
+        typed = {pool.id, *(checker.design.label.column for checker in self.checkers)}
+        return [name for name in (*pool.send, *pool.media.values()) if name not in typed]
+
+
+def _check_label(checker: ResultChecker, file: str | None, contents: Contents) -> Receipt:
+    receipt, conventions, entries = Receipt(file), checker.conventions(), []
+    for number, block in enumerate(contents.blocks):
+        place = block.place if len(contents.blocks) > 1 else ""
+        try:
+            layout = Layout(block, checker.design, conventions.get("unit"))
+        except UnreadableTable as error:
+            reason = f"The {place or 'table'} {error}"
+            receipt.hold_unread(Code.UNCLEAR_COLUMN, reason, table=number)
+            continue
+        found = entries_of_table(layout, conventions)
+        receipt.layouts.append(layout_record(layout, found))
+        for entry in found:
+            entry.table, entry.place = number, place
+        entries += found
+        for bad in block.bad_rows:
+            receipt.hold_unread(bad.code, bad.reason, bad.line, bad.text, number)
+    for note in contents.notes:
+        receipt.hold_unread(Code.UNREAD_PART, note)
+    return checker.check(receipt, entries, conventions)
 
 
 def _has_label(block: Block, design: LabelDesign) -> bool:

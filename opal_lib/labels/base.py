@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from opal_lib.columns import units
+from opal_lib.columns.headings import split_unit
+from opal_lib.columns.names import column_key
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError, listed, suggestion
-from opal_lib.core.names import column_key
 from opal_lib.core.settings import Prediction, Section, Value, Values
 from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.likelihoods import Likelihood
@@ -89,8 +91,10 @@ class Label(Section, ABC):
     prediction: Prediction | None = None
     decimal: Literal[".", ","] | None = None
 
+    summary: ClassVar[str]  # a few words, with which `opal init` offers the kind
     takes_threshold: ClassVar[bool] = False  # and the words in `positive` and `negative`
     takes_classes: ClassVar[bool] = False
+    is_named_for_its_positive: ClassVar[bool] = False  # as a column called `toxic` is
 
     @property
     @abstractmethod
@@ -118,8 +122,19 @@ class Label(Section, ABC):
     def categorical(self) -> bool:
         return self.takes_classes
 
+    @property
+    def declared_unit(self) -> str | None:
+        """`unit`, or else the unit in the column's name, as in IC50_uM."""
+        if not self.is_measured:
+            return None
+        return units.spelled(self.unit) if self.unit else split_unit(self.column)[1]
+
     def known_words(self) -> dict[str, float]:
         """The words that stand for a label, in lower case."""
+        return {}
+
+    def offered_words(self) -> dict[float, list[Value]]:
+        """If a form offers words other than `classes`: the words for each label, best first."""
         return {}
 
     def why_unknown(self, text: str) -> str:
@@ -132,6 +147,10 @@ class Label(Section, ABC):
     def label_of(self, readout: float) -> float:
         """The label that a measurement gives."""
         return readout
+
+    def read_number(self, readout: float) -> Reading:
+        """What an exact measurement counts as."""
+        return Reading(Status.VALUE, self.label_of(readout), readout)
 
     def exported(self, label: float) -> str:
         """The label as a table for analysts has it."""

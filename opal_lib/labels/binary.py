@@ -2,19 +2,23 @@
 
 import operator
 
+from opal_lib.columns import cell_words
+from opal_lib.core.settings import Value
 from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.base import CENSORED_AS_FAILED, Bound, Label, Reading, Status, held
 from opal_lib.labels.likelihoods import Bernoulli, Likelihood
 from opal_lib.tables.cells import category
 
-_USUAL_WORDS = dict.fromkeys(("1", "true", "yes", "y", "active", "positive", "pos"), 1.0)
-_USUAL_WORDS |= dict.fromkeys(("0", "false", "no", "n", "inactive", "negative", "neg"), 0.0)
+_USUAL_WORDS = dict.fromkeys(sorted(cell_words.POSITIVE), 1.0)
+_USUAL_WORDS |= dict.fromkeys(sorted(cell_words.NEGATIVE), 0.0)
 _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 
 
 class BinaryLabel(Label):
     type: str = "binary"
+    summary = "yes or no"
     takes_threshold = True
+    is_named_for_its_positive = True
 
     @property
     def likelihood(self) -> Likelihood:
@@ -42,6 +46,12 @@ class BinaryLabel(Label):
         usual = _USUAL_WORDS.items()
         return {w: label for w, label in usual if not (self.is_measured and w.isdigit())} | own
 
+    def offered_words(self) -> dict[float, list[Value]]:
+        return {
+            1.0: [*self.positive, "yes", "positive", "1"],
+            0.0: [*self.negative, "no", "negative", "0"],
+        }
+
     def why_unknown(self, text: str) -> str:
         if self.is_measured:
             return super().why_unknown(text)
@@ -54,6 +64,10 @@ class BinaryLabel(Label):
         if self.positive_when is None or self.threshold is None:
             return readout
         return float(_COMPARISONS[self.positive_when](readout, self.threshold))
+
+    def read_number(self, readout: float) -> Reading:
+        label = self.label_of(readout)
+        return Reading(Status.VALUE, label, readout, f"counted as {self.describe(label)}")
 
     def read_bound(self, bound: Bound, text: str) -> Reading:
         if (label := self.label_of(bound.farthest)) == self.label_of(bound.nearest):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 class CategoricalLabel(Label):
     type: str = "categorical"
+    summary = "one of several"
     takes_classes = True
 
     @property

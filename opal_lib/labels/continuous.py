@@ -7,6 +7,7 @@ from opal_lib.labels.likelihoods import Gaussian, Likelihood
 
 class ContinuousLabel(Label):
     type: str = "continuous"
+    summary = "a number"
 
     @property
     def likelihood(self) -> Likelihood:

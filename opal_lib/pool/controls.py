@@ -7,7 +7,6 @@ import pandas as pd
 from opal_lib.config.loading import resolve
 from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.errors import OpalError
-from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.request.lines import Control
 from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels
 from opal_lib.labels.base import Status
@@ -63,7 +62,7 @@ def _known_values(table: Table, design: LabelDesign) -> list[tuple[float, float 
                 f"value{why}. Give every control its value."
             )
         found.append((reading.label, reading.readout, entry.text))
-    if "unit" in conventions and not declared_unit(label):
+    if "unit" in conventions and not label.declared_unit:
         raise OpalError(
             f"{table.name} gives {label.column!r} in {conventions['unit']}, but the lab might use "
             "another unit. Set label.unit."

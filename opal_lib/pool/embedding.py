@@ -122,7 +122,8 @@ class Embedder:
         names = frame[content_column(record.medium)] if names is None else names
         for problem in sorted(set(problems) - {""}):
             own = names[problems == problem]
-            outcome = "" if problem == _CUT else f" They stay in, without their {record.medium}."
+            is_encoded = any(frame[embedding_column(record.medium)][problems == problem])
+            outcome = "" if is_encoded else f" They stay in, without their {record.medium}."
             yield (
                 f"On {len(own):,} of the {role}'s rows, the {record.medium} {problem}: "
                 f"{listed(own, 20)}.{outcome}"

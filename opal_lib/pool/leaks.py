@@ -10,21 +10,22 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from opal_lib.columns.names import (
+from opal_lib.columns import cell_words
+from opal_lib.columns.answers import (
     is_coordinate,
-    name_words,
     names_a_prediction,
     names_an_answer,
     names_the_truth,
     restates,
     subject,
 )
+from opal_lib.columns.names import name_words
 from opal_lib.config.schema import Design
+from opal_lib.core.arrays import Ints
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.labels.base import Label, class_key
 from opal_lib.pool.columns import typed_column
 from opal_lib.pool.reading import pool_wanted
-from opal_lib.pool.recoding import is_recoding
 from opal_lib.pool.sources import SMALL_FILE_BYTES, StreamedPool, files
 from opal_lib.tables.content import first_bytes
 from opal_lib.tables.reader import is_text
@@ -36,6 +37,9 @@ _MOST_ROWS, _FEWEST_ROWS, _MOST_CELLS, _MOST_PIECES = 20_000, 1000, 2_000_000, 5
 _MOST_NOTES = 5
 _TOLERANCE = 0.02  # a copy may have had a few cells corrected since
 _FILE_NAME = r".+\.[A-Za-z]\w{1,3}"
+
+_FEWEST_TO_COMPARE, _ROWS_PER_LEVEL = 20, 5
+_FEWEST_CHANGES = 12  # that chance would give, for their absence to mean anything
 
 
 def leak_notes(design: Design, source: str | pd.DataFrame | None) -> list[str]:
@@ -100,9 +104,9 @@ def why_it_holds_label(
     """The evidence, if there is any. `labels` is the pool's own label column, if it has one."""
     is_predicted = names_a_prediction(name)
     if column is not None and labels is not None:
-        if is_recoding(column, labels, 0 if is_predicted else _TOLERANCE):
+        if _is_recoding(column, labels, 0 if is_predicted else _TOLERANCE):
             return f"it is a copy or a recoding of the pool's column {label.column!r}"
-        if _is_file_names(column) and is_recoding(_without_digits(column), labels, _TOLERANCE):
+        if _is_file_names(column) and _is_recoding(_without_digits(column), labels, _TOLERANCE):
             return "its file names give the label away"
     if is_predicted:
         return None
@@ -143,7 +147,7 @@ def _could_be_label(column: pd.Series, label: Label) -> bool:
 def _class_words(label: Label) -> set[str]:
     """The classes that are not numbers, and not words that any column may hold."""
     keys = set(map(class_key, [*label.classes, *label.positive, *label.negative]))
-    return {key for key in keys if re.search(r"[^\W\d_]", key)} - {"yes", "no", "true", "false"}
+    return {key for key in keys if re.search(r"[^\W\d_]", key)} - cell_words.BOOLEANS.keys()
 
 
 def _names_label(word: str, label: Label) -> bool:
@@ -156,7 +160,7 @@ def _classes_held(column: pd.Series, label: Label) -> list[str]:
         return []
     shares, words = column.value_counts(normalize=True), _class_words(label)
     held = [value for value in shares.index if class_key(value) in words]
-    if label.binary:  # such as toxic and clean, for the label `is_toxic`
+    if label.is_named_for_its_positive:  # such as toxic and clean, for the label `is_toxic`
         return held or [value for value in shares.index[:4] if _names_label(value, label)]
     return held if len(held) > 1 and shares[held].sum() > 0.8 else []
 
@@ -168,12 +172,16 @@ def _paths_name_classes(column: pd.Series, label: Label) -> bool:
     words, named = _class_words(label), list[frozenset[str]]()
 
     def is_class(part: str) -> bool:
-        return class_key(part) in words or (label.binary and _names_label(part, label))
+        return class_key(part) in words or (
+            label.is_named_for_its_positive and _names_label(part, label)
+        )
 
     for path in _without_digits(column.dropna().iloc[:: len(column) // 200 + 1]):
         parts = [*re.split(r"[/\\]", path), *name_words(path)]
         named.append(frozenset(filter(is_class, parts)))
-    return len(set(named)) > 1 and (label.binary or sum(map(bool, named)) > 0.8 * len(named))
+    return len(set(named)) > 1 and (
+        label.is_named_for_its_positive or sum(map(bool, named)) > 0.8 * len(named)
+    )
 
 
 def _excerpt(design: Design, source: str | pd.DataFrame) -> Table | None:
@@ -215,3 +223,40 @@ def thinned(table: Table) -> Table:
         decimal_hint=table.decimal_hint,
         name=table.name,
     )
+
+
+def _is_recoding(first: pd.Series, second: pd.Series, tolerance: float) -> bool:
+    """Whether either column is a copy of the other, a renaming, a grouping or a rescaling of it.
+
+    `tolerance` is the disagreement that is allowed, as a share of that of unrelated columns.
+    """
+    rows = np.flatnonzero(first.notna().to_numpy() & second.notna().to_numpy())
+    if len(rows) < _FEWEST_TO_COMPARE:
+        return False
+    # In a file that is sorted by its label, neighbours would agree for no other reason.
+    rows = np.random.default_rng(0).permutation(rows)
+    x, y = (pd.factorize(column.iloc[rows], sort=True)[0] for column in (first, second))
+    x_is_ordered, y_is_ordered = map(pd.api.types.is_numeric_dtype, (first, second))
+    if _determines(x, y, x_is_ordered, tolerance) or _determines(y, x, y_is_ordered, tolerance):
+        return True
+    if not (x_is_ordered and y_is_ordered) or min(x.max(), y.max()) < _FEWEST_CHANGES:
+        return False
+    ranks = [pd.Series(codes).rank() for codes in (x, y)]
+    return bool(1 - abs(np.corrcoef(ranks)[0, 1]) <= max(tolerance / 20, 1e-6))
+
+
+def _determines(x: Ints, y: Ints, x_is_ordered: bool, tolerance: float) -> bool:
+    """With the rows sorted by x, y should change only where x does, or at a few thresholds."""
+    if (y.max() + 1) * _ROWS_PER_LEVEL > len(y):
+        return False
+    order = np.argsort(x, kind="stable")
+    changes = np.diff(y[order]) != 0
+    chance = 1 - np.sum((np.bincount(y) / len(y)) ** 2)
+    if (x.max() + 1) * _ROWS_PER_LEVEL <= len(x):
+        among_equals = changes[np.diff(x[order]) == 0]
+        found, expected = among_equals.sum(), chance * len(among_equals)
+    elif x_is_ordered:
+        found, expected = changes.sum() - y.max(), chance * len(changes) - y.max()
+    else:
+        return False
+    return bool(expected >= _FEWEST_CHANGES and found <= tolerance * expected)

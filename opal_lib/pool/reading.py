@@ -7,14 +7,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from opal_lib.columns import cell_words
 from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.media import content_column, problem_column
 from opal_lib.encoders.smiles import scaffolds
 from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels
 from opal_lib.labels.base import Status
-from opal_lib.pool.columns import text_column
-from opal_lib.pool.roles import typed_columns
+from opal_lib.pool.columns import text_column, typed_columns
 from opal_lib.tables.table import Table, Wanted
 
 SEND_PREFIX = "send:"
@@ -49,7 +49,7 @@ def pool_wanted(design: Design) -> Wanted:
 def pilot_wanted(design: Design) -> Wanted:
     views = list(design.each_label())
     needed = [name for own in views for name in (own.label.column, *own.predictions)]
-    needed += [name for own in views if own.label.categorical for name in own.evaluated_columns]
+    needed += [name for own in views if own.label.classes for name in own.evaluated_columns]
     required = list(
         dict.fromkeys(
             filter(
@@ -186,7 +186,7 @@ def cluster_names(table: Table, design: Design) -> pd.Series:
         ]
         return text_column(pd.Series(names))
     names = text_column(table.column(design.pool.cluster))
-    for row in np.flatnonzero(names.str.casefold().isin(("", "na", "n/a", "nan", "null")))[:1]:
+    for row in np.flatnonzero(names.str.casefold().isin(cell_words.NO_VALUE | {"null"}))[:1]:
         raise OpalError(
             f"{table.place(row)} has no cluster id in the column {design.pool.cluster!r}. "
             "Give every row one; a row that stands alone needs an id of its own."

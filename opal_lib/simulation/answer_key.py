@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from opal_lib.columns.headings import split_unit
 from opal_lib.config.schema import Design, LabelDesign
 from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
-from opal_lib.lab.layout.headings import split_unit
 from opal_lib.lab.request.lines import Control, RequestLine
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.values.known_labels import columns_beside_label, read_known_labels

@@ -72,3 +72,8 @@ def category(cell: object) -> str:
     if match := _DECIMAL.fullmatch(text):
         return f"{match[1]}.{match[2]}".rstrip(".")
     return text.casefold() if text.casefold() in ("true", "false") else text
+
+
+def shown(cell: object) -> str:
+    """A cell's text, with whatever its number format adds."""
+    return cell.shown if isinstance(cell, FormattedNumber) and cell.shown else cell_text(cell)

@@ -21,7 +21,7 @@ from opal_lib.tables.table import (
     Limits,
     NotATable,
     OverLimit,
-    Reading,
+    Scan,
     Table,
     UnreadableTable,
     Wanted,
@@ -29,20 +29,20 @@ from opal_lib.tables.table import (
 )
 
 _T = TypeVar("_T")
-_Reader = Callable[[bytes, Reading], Contents]
+_Reader = Callable[[bytes, Scan], Contents]
 _DEEPEST_ARCHIVE = 4
 
 
 def read_table(data: bytes, name: str, wanted: Wanted, limits: Limits) -> Table:
     """Read the wanted columns, or raise `UnreadableTable` with the reason."""
-    reading = Reading(wanted, limits, every_column=False)
+    scan = Scan(wanted, limits, every_column=False)
 
     def read(part: bytes, reader: _Reader) -> Table:
         if reader is read_parquet:
-            return parquet_table(part, reading)
-        return table_of(reader(part, reading), wanted)
+            return parquet_table(part, scan)
+        return table_of(reader(part, scan), wanted)
 
-    found = _Parts(reading, read).of(data, name)
+    found = _Parts(scan, read).of(data, name)
     for place, table in found.parts:
         table.name = f"{name}, {place}" if place else name
     tables = [table for _, table in found.parts]
@@ -59,8 +59,8 @@ def read_blocks(data: bytes, name: str, wanted: Wanted, limits: Limits) -> Conte
 
     Raises `UnreadableTable` with the reason if there is no such header.
     """
-    reading = Reading(wanted, limits, every_column=True)
-    found = _Parts(reading, lambda part, reader: reader(part, reading)).of(data, name)
+    scan = Scan(wanted, limits, every_column=True)
+    found = _Parts(scan, lambda part, reader: reader(part, scan)).of(data, name)
     whole = Contents([], found.notes)
     for place, contents in found.parts:
         for block in contents.blocks:
@@ -72,7 +72,7 @@ def read_blocks(data: bytes, name: str, wanted: Wanted, limits: Limits) -> Conte
 
 def block_of_frame(frame: pd.DataFrame, wanted: Wanted, name: str) -> Block:
     try:
-        return frame_block(frame, Reading(wanted, POOL_LIMITS, every_column=True))
+        return frame_block(frame, Scan(wanted, POOL_LIMITS, every_column=True))
     except UnreadableTable as error:
         raise OpalError(f"{name} {error}") from None
 
@@ -81,14 +81,14 @@ def block_of_frame(frame: pd.DataFrame, wanted: Wanted, name: str) -> Block:
 class _Parts(Generic[_T]):
     """What `read` makes of a file, or of each table in an archive, with its place there."""
 
-    reading: Reading
+    scan: Scan
     read: Callable[[bytes, _Reader], _T]
     parts: list[tuple[str, _T]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def of(self, data: bytes, name: str) -> "_Parts[_T]":
         try:
-            self.reading.limits.check_size(len(data))
+            self.scan.limits.check_size(len(data))
             self._add(data, "", 0)
             if not self.parts:
                 raise UnreadableTable(
@@ -101,10 +101,10 @@ class _Parts(Generic[_T]):
     def _add(self, data: bytes, place: str, depth: int) -> None:
         with as_unreadable():
             if data.startswith(b"\x1f\x8b"):
-                data = gunzipped(data, self.reading)
+                data = gunzipped(data, self.scan)
             if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
                 return self.parts.append((place, self.read(data, _reader_for(data))))
-            archive = measured_zip(data, self.reading)
+            archive = measured_zip(data, self.scan)
             if reader := _workbook_reader(archive.namelist()):
                 return self.parts.append((place, self.read(data, reader)))
             if depth == _DEEPEST_ARCHIVE:
@@ -117,7 +117,7 @@ class _Parts(Generic[_T]):
                     raise
                 except UnreadableTable as error:
                     # Results can be sent again, but a pool must be whole from the start.
-                    if not (self.reading.every_column or isinstance(error, NotATable)):
+                    if not (self.scan.every_column or isinstance(error, NotATable)):
                         raise UnreadableTable(f"holds {name!r}, which {error}") from None
                     self.notes.append(f"The archive's file {inner!r} was not read: it {error}")
         return None

@@ -8,7 +8,7 @@ from opal_lib.tables.content import Content, first_bytes, opened
 from opal_lib.tables.formats.parquet import is_parquet, parquet_pieces
 from opal_lib.tables.formats.text import text_pieces
 from opal_lib.tables.reader import as_unreadable, is_text, read_table
-from opal_lib.tables.table import POOL_LIMITS, Reading, Table, UnreadableTable, Wanted
+from opal_lib.tables.table import POOL_LIMITS, Scan, Table, UnreadableTable, Wanted
 
 # Text takes about ten times its size in memory, once it is split into cells.
 PARQUET_PIECE_BYTES, TEXT_PIECE_CHARACTERS = 32 << 20, 4 << 20
@@ -39,8 +39,8 @@ def _streamed(content: Content, size: int, wanted: Wanted) -> Iterator[Table]:
         return
     text = _gunzipping(content) if head.startswith(b"\x1f\x8b") else content
     if is_text(first_bytes(text, 8)):
-        reading = Reading(wanted, POOL_LIMITS, every_column=False)
-        for contents in text_pieces(text, reading, TEXT_PIECE_CHARACTERS):
+        scan = Scan(wanted, POOL_LIMITS, every_column=False)
+        for contents in text_pieces(text, scan, TEXT_PIECE_CHARACTERS):
             yield table_of(contents, wanted)
 
 

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from opal_lib.columns.names import column_key
 from opal_lib.core.errors import OpalError, listed, suggestion
-from opal_lib.core.names import column_key
 from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.cells import cell_text
 
@@ -186,8 +186,8 @@ class Wanted:
 
 
 @dataclass
-class Reading:
-    """One file being read. Its sheets and archive members share the limits."""
+class Scan:
+    """One pass over one file. Its sheets and archive members share the limits."""
 
     wanted: Wanted
     limits: Limits

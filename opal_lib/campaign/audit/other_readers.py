@@ -21,13 +21,13 @@ from opal_lib.campaign.audit.comparison import Discrepancy
 from opal_lib.events.state import State
 from opal_lib.events.types import Event
 from opal_lib.lab.reader import Reader
-from opal_lib.lab.values.cells import Measurement, read_cells, shown
+from opal_lib.lab.values.cells import Measurement, read_cells
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.replicates import combine
 from opal_lib.lab.verdicts.results import Delivery, Replicate
 from opal_lib.labels.base import Bound, Status
-from opal_lib.tables.cells import cell_text
+from opal_lib.tables.cells import cell_text, shown
 from opal_lib.tables.table import UnreadableTable
 from opal_lib.tables.writing import escape_formula
 

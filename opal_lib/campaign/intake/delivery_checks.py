@@ -18,9 +18,8 @@ from opal_lib.events.deliveries import Arrival
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import Checked, Suspicion
-from opal_lib.lab.checks.review import FALSE_ALARMS, Alarm, Earlier, review, round_shares
+from opal_lib.lab.checks.review import FALSE_ALARMS, Alarm, Earlier, describe, review, round_shares
 from opal_lib.lab.checks.sample import Forecasts, Received, Requests
-from opal_lib.lab.checks.wording import describe
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.lab.verdicts.replicates import combine
 from opal_lib.lab.verdicts.results import Replicate
@@ -60,9 +59,9 @@ class DeliveryChecks:
             {k for k, one in enumerate(arrivals) if one.number in suspect},
             {k for k, one in enumerate(arrivals) if one.confirmed},
         )
-        requests, kind = self.requests(state, label), state.design.labels[label].type
+        requests, likelihood = self.requests(state, label), state.design.labels[label].likelihood
         given, finished = received(state, label), state.finished_rounds
-        for alarm in review(requests, given, kind, levels(state), finished, earlier):
+        for alarm in review(requests, given, likelihood, levels(state), finished, earlier):
             yield _suspicion(state, label, alarm)
 
     def requests(self, state: State, label: int) -> Requests:
@@ -83,7 +82,7 @@ class DeliveryChecks:
             probabilities=probabilities,
             forecasts=[Forecasts(*each[label]) if each else None for _, each in loaded],
             chances=chances,
-            first_cumulative=1 + sum(not one.sampling.revisits_rows for one in drawn),
+            partial_rounds=[one.round for one in drawn if one.sampling.revisits_rows],
         )
 
     def _chances_of(self, state: State, rows: Ints) -> Floats:

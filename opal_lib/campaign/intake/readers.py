@@ -10,7 +10,7 @@ from opal_lib.lab.layout.plate_reader import PlateReader
 from opal_lib.lab.layout.roles import Layout, wanted_results
 from opal_lib.lab.reader import Reader
 from opal_lib.lab.values.cells import Measurement
-from opal_lib.lab.values.reading import entries_of_table
+from opal_lib.lab.values.results_in_table import entries_of_table
 from opal_lib.lab.verdicts.checker import ResultChecker
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 from opal_lib.campaign.requests.sent_rows import sent_rows
 from opal_lib.campaign.stored import StoredCampaign
-from opal_lib.core.names import column_key
+from opal_lib.columns.headings import split_unit
+from opal_lib.columns.names import column_key
 from opal_lib.events.state import Round, State
-from opal_lib.lab.layout.headings import split_unit
 from opal_lib.lab.request.lines import RequestLine
 from opal_lib.store.base import Store
 from opal_lib.tables.writing import csv_bytes

@@ -9,6 +9,8 @@ import numpy as np
 
 from opal_lib.campaign.rounds.past_draws import past_of, requested_rows
 from opal_lib.campaign.stored import StoredCampaign
+from opal_lib.columns import units
+from opal_lib.columns.headings import split_unit
 from opal_lib.core.errors import OpalError
 from opal_lib.core.parallel import Mapper
 from opal_lib.events.arrays import (
@@ -21,8 +23,6 @@ from opal_lib.events.arrays import (
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed
 from opal_lib.inference.results import Interval
-from opal_lib.lab.layout.headings import split_unit
-from opal_lib.labels import units
 from opal_lib.method.analyse import ClosedRounds, Weighed, analyse, weigh_sample
 from opal_lib.method.cross_fit import CrossFit, cross_fit
 from opal_lib.method.prediction_weights import prediction_weights

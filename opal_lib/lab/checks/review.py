@@ -11,17 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from opal_lib.core.arrays import Bools, Floats, Ints
-from opal_lib.lab.checks.failures import check_failures
-from opal_lib.lab.checks.levels import compare_classes, compare_readouts, compare_scale
-from opal_lib.lab.checks.link import check_shift, compare_link
+from opal_lib.lab.checks.comparisons import (
+    check_failures,
+    check_shift,
+    compare_classes,
+    compare_link,
+    compare_readouts,
+    compare_scale,
+)
 from opal_lib.lab.checks.sample import (
-    Finding,
+    Departure,
+    Observations,
     Received,
     Requests,
-    Sample,
-    any_cumulative,
     comparable,
+    stand_for_pool,
 )
+from opal_lib.labels.base import Label
+from opal_lib.labels.likelihoods import Likelihood
 
 FALSE_ALARMS = 0.02  # the chance that a clean campaign has any
 # How the checks share that.
@@ -41,7 +48,7 @@ _KINDS = ("constant", "scale", "shift", "inverted", "failures", "level", "spread
 
 
 class Alarm(NamedTuple):
-    finding: Finding
+    finding: Departure
     deliveries: list[int]  # those that were checked
     round: int | None  # if they were checked together, as one round
     compared: list[int]  # those that they were compared with
@@ -89,7 +96,7 @@ def round_shares(sizes: Sequence[int], budgets: Sequence[int]) -> Floats:
 def review(
     requests: Requests,
     deliveries: list[Received],
-    kind: str,
+    likelihood: Likelihood,
     levels: Floats,
     finished: Collection[int],
     earlier: Earlier,
@@ -99,20 +106,22 @@ def review(
     Args:
         requests: Every requested row.
         deliveries: In the order in which they came.
-        kind: The label's type.
+        likelihood: The label's.
         levels: For each round from the first, the chance of a false alarm that it may take.
         finished: The rounds that are closed, or have all their results.
         earlier: What is settled already.
     """
     if not any(len(delivery.rows) for delivery in deliveries):
         return []
-    sample = Sample.of(requests, deliveries)
-    progress = _Review(sample, requests, kind, earlier)
+    sample = Observations.of(requests, deliveries)
+    progress = _Review(sample, requests, likelihood, earlier)
     units = _units(sample, levels[requests.rounds - 1], requests.rounds, list(finished))
     return list(filter(None, map(progress.check, units)))
 
 
-def _units(sample: Sample, levels: Floats, rounds: Ints, finished: list[int]) -> Iterator[_Unit]:
+def _units(
+    sample: Observations, levels: Floats, rounds: Ints, finished: list[int]
+) -> Iterator[_Unit]:
     """`levels` and `rounds` have a value for each requested row."""
     per_row = levels / np.bincount(rounds)[rounds]
     answered = np.bincount(rounds[np.unique(sample.rows)], minlength=rounds.max() + 1)
@@ -136,8 +145,10 @@ def _units(sample: Sample, levels: Floats, rounds: Ints, finished: list[int]) ->
 class _Review:
     """Each attribute of type `Bools` has a value for each result in the sample."""
 
-    def __init__(self, sample: Sample, requests: Requests, kind: str, earlier: Earlier) -> None:
-        self.sample, self.requests, self.kind = sample, requests, kind
+    def __init__(
+        self, sample: Observations, requests: Requests, likelihood: Likelihood, earlier: Earlier
+    ) -> None:
+        self.sample, self.requests, self.likelihood = sample, requests, likelihood
         self.confirmed = np.isin(sample.deliveries, list(earlier.confirmed))
         self.doubted = np.isin(sample.deliveries, list(earlier.suspect))
         self.checked = np.isin(sample.deliveries, list(earlier.checked)) & ~self.confirmed
@@ -181,27 +192,27 @@ class _Review:
 
     def _failed(
         self, unit: _Unit, others: Bools, whole: Bools
-    ) -> list[tuple[str, Finding, Sample]]:
+    ) -> list[tuple[str, Departure, Observations]]:
         """Each check that fails, with its finding and the results that it compared with."""
         if unit.members.sum() < _FEWEST_ROWS:
             return []
         here, there = self._once_each(unit.members), self._once_each(others, _MOST_COMPARED)
-        categorical, nothing = self.kind == "categorical", there.where(slice(0))
-        # A cumulative round may draw from a narrow slice, in which the model does better or worse.
+        by_class, nothing = bool(self.likelihood.row_shape), there.where(slice(0))
+        # A partial round may draw from a narrow slice, in which the model does better or worse.
         sides = comparable(here.labelled, there.labelled, self.requests)
-        weighted = any_cumulative(here, there, self.requests)
+        weighted = not stand_for_pool(here, there, self.requests)
         found = [
             ("scale", compare_scale(*sides), there),
-            ("link", compare_link(*sides, self.requests.forecasts, categorical, weighted), there),
-            ("shift", check_shift(here, categorical), nothing),
-            ("failures", check_failures(here, categorical), nothing),
+            ("link", compare_link(*sides, self.requests.forecasts, by_class, weighted), there),
+            ("shift", check_shift(here, by_class), nothing),
+            ("failures", check_failures(here, by_class), nothing),
         ]
         if unit.is_whole:
             rounds = self._once_each(whole, _MOST_COMPARED)
             sides = comparable(here.labelled, rounds.labelled, self.requests)
             found.append(("readouts", compare_readouts(*sides), rounds))
-            if self.kind != "continuous":
-                found.append(("classes", compare_classes(*sides, not categorical), rounds))
+            if self.likelihood.discrete:
+                found.append(("classes", compare_classes(*sides, self.likelihood.binary), rounds))
         shares = _SHARES if len(here.measured) else _SHARES_WITHOUT_READOUTS
         return [
             (check, finding, compared)
@@ -210,10 +221,50 @@ class _Review:
             if finding.p_value <= unit.level * shares[check]
         ]
 
-    def _once_each(self, members: Bools, most: int | None = None) -> Sample:
+    def _once_each(self, members: Bools, most: int | None = None) -> Observations:
         """Each row's first label among these results, or its failure if it has none."""
         places = np.flatnonzero(members)
         places = places[np.argsort(np.isnan(self.sample.labels[places]), kind="stable")]
         places = places[np.unique(self.sample.rows[places], return_index=True)[1]]
         step = -(-len(places) // most) if most and len(places) else 1
         return self.sample.where(places[::step])
+
+
+def describe(finding: Departure, label: Label, here: str, there: str) -> str:
+    """Say what a check found. `here` and `there` name the two sets of results."""
+    own, other, by_class = finding.here, finding.there, bool(label.likelihood.row_shape)
+
+    def sides(number: str) -> str:
+        return f"{own:{number}} in {here}, and {other:{number}} in {there}"
+
+    measure = "agreement (kappa)" if by_class else "rank correlation"
+    link = f"The {measure} of labels with predictions is {sides('.2f')}."
+    match finding.kind:
+        case "constant":
+            share = f"The value {finding.value:.6g} makes up {sides('.0%')}."
+            return f"{share} A cell may have been filled down the column."
+        case "scale":
+            return f"The typical size of a value is {sides('.3g')}. The unit may have changed."
+        case "level":
+            return f"The median is {sides('.4g')}. The assay or its scale may have changed."
+        case "spread":
+            distance = f"The median distance from the centre is {sides('.3g')}."
+            return f"{distance} The assay or its scale may have changed."
+        case "inverted":
+            return f"{link} The coding may be inverted."
+        case "link":
+            return f"{link} The values may have been shifted against their ids."
+        case "shift":
+            return (
+                f"In {here}, the {measure} of labels with their own predictions is {own:.2f}, but "
+                f"with a neighbouring row's it is {other:.2f}. The values may have been shifted by "
+                "one row against their ids."
+            )
+        case "share":
+            share = f"The share of {label.describe(finding.value)} labels is {sides('.0%')}"
+            return f"{share}, weighted to the pool. The coding or the assay may have changed."
+    ranked = "confidence" if by_class else "prediction"
+    return (
+        f"In {here}, {own:.0%} of the rows with a high {ranked} failed, and {other:.0%} of those "
+        "with a low one. The estimate assumes that assays fail at random, so it may be biased."
+    )

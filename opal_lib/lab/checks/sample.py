@@ -1,5 +1,6 @@
 """What the checks read, and what they find."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ _LEAST_WEIGHT = 1e-6
 class Forecasts(NamedTuple):
     """What one round's model made of every row that had been requested by then, that round's too.
 
-    For a categorical label, each is the likeliest class plus 0.999 of its probability.
+    If forecasts are by class, each is the likeliest class plus 0.999 of its probability.
     """
 
     held_out: Floats  # made without the row's own label
@@ -30,9 +31,9 @@ class Requests:
     segments: Ints  # rows that joined a growing pool at different times may differ
     probabilities: Floats  # of being drawn in the round that drew it
     forecasts: list[Forecasts | None]  # for each round, unless it was drawn in format 1
-    # If any round is cumulative: each row's chance of being drawn in each round, a column each.
-    chances: Floats | None = None
-    first_cumulative: int = 1  # the rounds before this one each had a stretch of the pool
+    # The rounds that gave some of the pool's rows no chance, and so do not stand for all of it.
+    partial_rounds: Collection[int] = ()
+    chances: Floats | None = None  # if there are any: each row's in each round, a column each
 
     @property
     def predictions(self) -> Floats:
@@ -53,7 +54,7 @@ class Received(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class Observations:
     """Results, each beside what was known of its row at the draw."""
 
     deliveries: Ints
@@ -68,7 +69,7 @@ class Sample:
     readouts: Floats
 
     @classmethod
-    def of(cls, requests: Requests, deliveries: list[Received]) -> "Sample":
+    def of(cls, requests: Requests, deliveries: list[Received]) -> "Observations":
         rows, labels, readouts = map(np.concatenate, zip(*deliveries, strict=True))
         weights = 1 / requests.probabilities
         # A factor for each round, and one for each group, leave every comparison fair. These
@@ -91,15 +92,15 @@ class Sample:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def where(self, keep: Bools | Ints | slice) -> "Sample":
-        return Sample(**{name: values[keep] for name, values in vars(self).items()})
+    def where(self, keep: Bools | Ints | slice) -> "Observations":
+        return Observations(**{name: values[keep] for name, values in vars(self).items()})
 
     @property
-    def labelled(self) -> "Sample":
+    def labelled(self) -> "Observations":
         return self.where(np.isfinite(self.labels))
 
     @property
-    def measured(self) -> "Sample":
+    def measured(self) -> "Observations":
         return self.where(np.isfinite(self.readouts))
 
     @property
@@ -108,7 +109,7 @@ class Sample:
         return combined(self.rounds, self.groups)
 
 
-class Finding(NamedTuple):
+class Departure(NamedTuple):
     """What one check measured, in the results that it checked and in the others."""
 
     kind: str
@@ -118,26 +119,27 @@ class Finding(NamedTuple):
     value: float = np.nan  # the class or the readout that it is about
 
 
-def any_cumulative(here: Sample, there: Sample, requests: Requests) -> bool:
-    if requests.chances is None or not (len(here) and len(there)):
-        return False
-    return bool(max(here.rounds.max(), there.rounds.max()) >= requests.first_cumulative)
+def stand_for_pool(here: Observations, there: Observations, requests: Requests) -> bool:
+    """Whether each round on the two sides is a sample of the whole pool, or a side is empty."""
+    rounds = np.concatenate([here.rounds, there.rounds])
+    return not (len(here) and len(there) and np.isin(rounds, list(requests.partial_rounds)).any())
 
 
-def comparable(here: Sample, there: Sample, requests: Requests) -> tuple[Sample, Sample]:
-    """The two, weighted so that they stand for the same rows of the pool.
+def comparable(
+    here: Observations, there: Observations, requests: Requests
+) -> tuple[Observations, Observations]:
+    """The two sides, weighted so that they stand for the same rows of the pool.
 
-    A stretch stands for the whole pool. A cumulative round does not: it gives no chance to rows
-    that have had enough. So each row is weighted by the chance that it would have been on the other
-    side, given that it is on either. These overlap weights are at most 1.
+    If either has a round that does not stand for the whole pool, each row is weighted by its chance
+    of being on the other side, given that it is on either. These overlap weights are at most 1.
     """
-    if requests.chances is None or not any_cumulative(here, there, requests):
+    if requests.chances is None or stand_for_pool(here, there, requests):
         return here, there
     chances, sizes = requests.chances, np.maximum(np.bincount(requests.rounds)[1:], 1)
     # Of each round, the share that is on each side.
     shares = [np.bincount(one.rounds - 1, minlength=len(sizes)) / sizes for one in (here, there)]
 
-    def weighted(side: Sample, other: Floats) -> Sample:
+    def weighted(side: Observations, other: Floats) -> Observations:
         own = chances[side.rows, : len(sizes)]
         weights = (own @ other) / (own @ (shares[0] + shares[1]))
         return replace(side, weights=weights).where(weights > _LEAST_WEIGHT)

@@ -4,6 +4,7 @@ A value goes to a row only if the file says which of our plates it is on. A read
 does not, and nor does the order of the grids.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,17 +14,16 @@ from itertools import groupby
 
 import pandas as pd
 
+from opal_lib.columns import vocabulary
+from opal_lib.columns.names import column_key
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.errors import OpalError, listed
-from opal_lib.core.names import column_key
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import closeness, label_names
-from opal_lib.lab.layout.wells import PLATE_NAMES, WELL_NAMES, says_label, well_texts
 from opal_lib.lab.request.plates import SHAPES, plates_named_in, well_name, well_place
-from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.tables.block import Block, Column, Contents
-from opal_lib.tables.cells import cell_text
+from opal_lib.tables.cells import category, cell_text
 from opal_lib.tables.reader import block_of_frame, read_blocks
 from opal_lib.tables.table import RESULT_LIMITS, BadRow, UnreadableTable, Wanted
 
@@ -49,9 +49,9 @@ class PlateReader:
     designs: Sequence[LabelDesign]
     codes: Mapping[tuple[str, str], str]
 
-    def read_file(self, key: str, data: bytes, by_id: Wanted) -> Contents:
+    def read_file(self, name: str, data: bytes, by_id: Wanted) -> Contents:
         """Raises `UnreadableTable` if the file is in none of the three forms."""
-        name, tables, problems = key.removeprefix(INBOX), None, []
+        tables, problems = None, []
         by_id = replace(by_id, advice=_OTHER_FORMS + by_id.advice)
         for wanted in (by_id, self._by_well(by_id)):
             try:
@@ -105,7 +105,8 @@ class PlateReader:
 
     def _by_well(self, by_id: Wanted) -> Wanted:
         def aliases(text: str) -> list[str]:
-            return [*by_id.aliases(text), *["well"] * (column_key(text) in (*WELL_NAMES, "row"))]
+            is_well = column_key(text) in map(column_key, (*vocabulary.WELL_NAMES, "row"))
+            return [*by_id.aliases(text), *["well"] * is_well]
 
         return replace(
             by_id, required=["well", by_id.required[-1]], aliases=aliases, id_column="well"
@@ -144,10 +145,10 @@ class PlateReader:
             plates = [
                 field
                 for field in fields
-                if field.is_named(PLATE_NAMES)
+                if field.is_named(vocabulary.PLATE_NAMES)
                 or (not has_ids and any(map(plates_named_in, field.filled)))
             ]
-            wells, used = well_texts(fields, len(block.lines))
+            wells, used = _well_texts(fields, len(block.lines))
             if has_ids:
                 self._check_places(block, plates, wells, by_id)
             else:
@@ -226,7 +227,7 @@ class PlateReader:
             return _Unclear(f"{error}, in the text above the grid")
         if len(self.designs) == 1:
             return plate, 0
-        numbers = [k for k, one in enumerate(self.designs) if says_label(texts, label_names(one))]
+        numbers = [k for k, one in enumerate(self.designs) if _says_label(texts, label_names(one))]
         if len(numbers) != 1:
             columns = listed(one.label.column for one in self.designs)
             return _Unclear(f"the text above it must name just one of the labels {columns}")
@@ -273,3 +274,26 @@ def _reject(block: Block, reasons: dict[int, str]) -> None:
         text = ", ".join(filter(None, (cell_text(column.cells[row]) for column in block.columns)))
         block.bad_rows.append(BadRow(block.lines[row], text[:200], reason, Code.UNCLEAR_WELL))
     block.remove_rows(reasons)
+
+
+def _well_texts(fields: list[Field], count: int) -> tuple[list[str], list[Field]]:
+    """Each of `count` rows' well, or "" where that is not clear, and the columns that gave it.
+
+    Beside a column of names such as B7, one that only counts the wells is passed over.
+    """
+    used = [field for field in fields if field.is_named(vocabulary.WELL_NAMES)]
+    if named := [field for field in used if not field.is_numeric]:
+        each = zip(*(field.texts for field in named), strict=True)
+        return [own[0] if len(set(own)) == 1 else " or ".join(own) for own in each], used
+    rows = [field for field in fields if field.is_named(["row"]) and not field.is_numeric]
+    columns = [field for field in fields if field.is_named(["column", "col"])]
+    if len(rows) == len(columns) == 1:
+        pairs = zip(rows[0].texts, columns[0].texts, strict=True)
+        return [row + category(column) for row, column in pairs], [*used, *rows, *columns]
+    return (used[0].texts if used else [""] * count), used
+
+
+def _says_label(texts: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether a text has one of a label's names as a word of its own."""
+    pattern = re.compile(rf"(?i)(?<!\w)(?:{'|'.join(map(re.escape, names))})(?!\w)")
+    return any(map(pattern.search, texts))

@@ -45,12 +45,8 @@ def question(label: Label, unit: str | None) -> str:
 
 
 def _add_choices(control: Element, label: Label) -> None:
-    words = label.class_names
-    if label.binary:
-        words = [
-            _word_for(1.0, [*label.positive, "yes", "positive", "1"], label),
-            _word_for(0.0, [*label.negative, "no", "negative", "0"], label),
-        ]
+    offered = label.offered_words().items()
+    words = [_word_for(meaning, own, label) for meaning, own in offered] or label.class_names
     if len(words) > _MOST_BUTTONS:
         control.set("layout", "select")
     for word in (_NOT_IN_XML.sub("\ufffd", word) for word in words):
@@ -78,4 +74,4 @@ def _word_for(meaning: float | None, candidates: Iterable[object], label: Label)
             continue
         if value.label == meaning:
             return word
-    return {None: "no label", 1.0: "label 1", 0.0: "label 0"}[meaning]
+    return "no label" if meaning is None else f"label {meaning:g}"

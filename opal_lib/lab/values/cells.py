@@ -1,23 +1,18 @@
-"""What one result cell says, before the rest of its file has a say."""
+"""Parse one cell, without its column's unit or sign."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from opal_lib.columns import cell_words, units
+from opal_lib.columns.cell_words import SIGNS
 from opal_lib.core.verdict_codes import Code
-from opal_lib.labels import units
 from opal_lib.labels.base import Label, Reading, Status, failed, held
-from opal_lib.tables.cells import FormattedNumber, category, cell_text
+from opal_lib.tables.cells import FormattedNumber, category, cell_text, shown
 from opal_lib.tables.numbers import AmbiguousNumber, NumberStyle
 
-ND_WORDS = {"nd", "n.d.", "n.d", "n/d"}  # "not determined" to some labs, "not detected" to others
-_FAILED_WORDS = {"na", "n/a", "n.a.", "nan", "nt", "qns", "fail", "failed", "inconclusive"}
-_FAILED_WORDS |= {"invalid", "not determined", "not tested", "ignore", "skip", "skipped"}
-_SIGNS = {sign: sign for sign in ("<", ">", "<=", ">=")} | {"<<": "<", ">>": ">"}
-_SIGNS |= dict.fromkeys(("≤", "≦", "⩽", "=<"), "<=") | dict.fromkeys(("≥", "≧", "⩾", "=>"), ">=")
-_SIGNS |= {"&lt;": "<", "&gt;": ">", "=": "", "==": "", "~": "", "≈": ""}
-_ANY_SIGN = "|".join(sorted(map(re.escape, _SIGNS), key=len, reverse=True))
+_ANY_SIGN = "|".join(sorted(map(re.escape, SIGNS), key=len, reverse=True))
 _PARTS = re.compile(
     rf"(?P<sign>{_ANY_SIGN})?\s*(?P<number>[-+−]?[\d.,]+(?:[ '’]\d{{3}}[\d.,]*)*(?:[eE][-+−]?\d+)?)"
     r"\s*(?P<unit>.*)"
@@ -46,15 +41,6 @@ class Measurement(NamedTuple):
 Value = Reading | Measurement
 
 
-def sign_of(text: str) -> str | None:
-    """The sign that a cell holds: "" for an exact value, and None if the cell is no sign.
-
-    >>> [sign_of(text) for text in ("'>'", "≦", "＜", "=", "M")]
-    ['>', '<=', '<', '', None]
-    """
-    return _SIGNS.get(unicodedata.normalize("NFKC", text).strip("'\" ").replace(" ", ""))
-
-
 def split_number(text: str) -> tuple[str, str, str] | None:
     """The sign, the digits and what follows them, if the text is a number with those around it."""
     # NFKC would turn 10² into 102.
@@ -63,12 +49,7 @@ def split_number(text: str) -> tuple[str, str, str] | None:
     plain = text if text.isascii() else "".join(letters)
     if len(text) > 100 or not (parts := _PARTS.fullmatch(plain)):
         return None
-    return _SIGNS.get(parts["sign"], ""), parts["number"], parts["unit"]
-
-
-def shown(cell: object) -> str:
-    """A cell's text, with whatever its number format adds."""
-    return cell.shown if isinstance(cell, FormattedNumber) and cell.shown else cell_text(cell)
+    return SIGNS.get(parts["sign"], ""), parts["number"], parts["unit"]
 
 
 def read_cells(
@@ -96,20 +77,20 @@ def _word(cell: object) -> str:
 
 class _CellReader:
     def __init__(self, settings: Label, style: NumberStyle) -> None:
-        self._settings, self._style, self._kind = settings, style, settings
+        self._settings, self._style = settings, style
         assay_failed = failed(Code.ASSAY_FAILED, "the assay failed")
         self._words: dict[str, Value] = {
-            **dict.fromkeys(_FAILED_WORDS, assay_failed),
-            **dict.fromkeys(ND_WORDS, NOT_DETERMINED),
+            **dict.fromkeys(cell_words.FAILED, assay_failed),
+            **dict.fromkeys(cell_words.ND, NOT_DETERMINED),
             **{
                 _word(w): Reading(Status.VALUE, label)
-                for w, label in self._kind.known_words().items()
+                for w, label in self._settings.known_words().items()
             },
             **{_word(word): assay_failed for word in settings.failed},
         }
         own = {_word(word): self._stands_for(word, cell) for word, cell in settings.words.items()}
-        if nd := next((own[word] for word in sorted(ND_WORDS & own.keys())), None):
-            self._words |= dict.fromkeys(ND_WORDS, nd)
+        if nd := next((own[word] for word in sorted(cell_words.ND & own.keys())), None):
+            self._words |= dict.fromkeys(cell_words.ND, nd)
         self._words |= own
 
     def _stands_for(self, word: str, cell: object) -> Value:
@@ -126,8 +107,8 @@ class _CellReader:
             return EMPTY
         if (word := self._words.get(_word(text))) is not None:
             return word
-        if not self._kind.is_measured:
-            return held(Code.UNKNOWN_VALUE, self._kind.why_unknown(text))
+        if not self._settings.is_measured:
+            return held(Code.UNKNOWN_VALUE, self._settings.why_unknown(text))
         # A workbook's number is not text, so it has no doubtful decimal mark.
         is_formatted = isinstance(cell, FormattedNumber)
         is_text = is_formatted or isinstance(cell, str | bytes)
@@ -142,7 +123,7 @@ class _CellReader:
                 f"{error}; write it so that it reads one way, or set label.decimal",
             )
         if number is None or abs(number) > _LARGEST or (unit and not self._is_unit(unit, number)):
-            return held(Code.UNKNOWN_VALUE, self._kind.why_unknown(text))
+            return held(Code.UNKNOWN_VALUE, self._settings.why_unknown(text))
         remark = f"read as {number:.12g}" if "," in digits else ""
         is_fraction = is_formatted and unit == "%" and number != cell
         return Measurement(number, sign, units.spelled(unit) if unit else None, remark, is_fraction)

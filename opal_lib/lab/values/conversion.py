@@ -5,13 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from opal_lib.columns import units
 from opal_lib.core.errors import listed
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.headings import declared_unit
 from opal_lib.lab.layout.record import IN_CELL
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entry
-from opal_lib.labels import units
 from opal_lib.labels.base import Bound, Label, Reading, Status, held
 
 # Earlier numbers with no unit pass for a new file's unit if the medians are within this factor.
@@ -28,7 +27,7 @@ class EarlierNumbers:
 
 def read_measurements(
     entries: Sequence[Entry],
-    settings: Label,
+    label: Label,
     conventions: dict[str, str],
     earlier: Callable[[], EarlierNumbers],
 ) -> tuple[bool, bool]:
@@ -37,14 +36,14 @@ def read_measurements(
     Returns whether any number was used that had no unit, and whether any was that had one.
     """
     has_units = any(value.unit for _, value in _measured(entries))
-    must_adopt = has_units and declared_unit(settings) is None
-    if must_adopt and (problem := _adopt_unit(entries, settings, conventions, earlier)):
+    must_adopt = has_units and label.declared_unit is None
+    if must_adopt and (problem := _adopt_unit(entries, label, conventions, earlier)):
         for entry, _ in _measured(entries):
             entry.hold(Code.UNCLEAR_UNIT, problem)
     _hold_numbers_on_another_scale(entries, conventions, earlier)
-    kind, unit, measured = settings, conventions.get("unit"), _measured(entries)
+    unit, measured = conventions.get("unit"), _measured(entries)
     for entry, value in measured:
-        entry.value = _reading(entry, value, kind, unit)
+        entry.value = _reading(entry, value, label, unit)
     has_unit = {bool(value.unit) for entry, value in measured if entry.status is Status.VALUE}
     return False in has_unit, True in has_unit
 
@@ -55,13 +54,13 @@ def _measured(entries: Sequence[Entry]) -> list[tuple[Entry, Measurement]]:
 
 def _adopt_unit(
     entries: Sequence[Entry],
-    settings: Label,
+    label: Label,
     conventions: dict[str, str],
     earlier: Callable[[], EarlierNumbers],
 ) -> str | None:
     """With no label.unit, the first unit seen is the campaign's. Says why, if it cannot be."""
     if conventions.get("unit") is None:
-        _hold_doubtful_first_units(entries, settings)
+        _hold_doubtful_first_units(entries, label)
     stated = [(entry, value) for entry, value in _measured(entries) if value.unit]
     if not stated:
         return None
@@ -89,25 +88,25 @@ def _adopt_unit(
                 "another scale; set label.unit to the unit that those were in"
             )
     different = [other for other in counts if not units.are_same(other, unit)]
-    if different and settings.threshold is not None:
+    if different and label.threshold is not None:
         return (
             f"results have come in {listed([unit, *different])} (see {source}), so the threshold "
-            f"{settings.threshold:g} is ambiguous; set label.unit to the threshold's unit"
+            f"{label.threshold:g} is ambiguous; set label.unit to the threshold's unit"
         )
     conventions["unit"] = unit
     return None
 
 
-def _hold_doubtful_first_units(entries: Sequence[Entry], settings: Label) -> None:
+def _hold_doubtful_first_units(entries: Sequence[Entry], label: Label) -> None:
     for entry, value in _measured(entries):
-        could_be_share = settings.threshold is not None and abs(settings.threshold) <= 1
+        could_be_share = label.threshold is not None and abs(label.threshold) <= 1
         if value.is_fraction or (value.unit == "%" and could_be_share):
             entry.hold(
                 Code.UNCLEAR_UNIT,
                 f"{entry.text} could count as {value.number:g} or as {value.number / 100:g}; "
                 'set label.unit = "%" for the first, or send the plain number',
             )
-        elif units.is_logarithmic(value.unit or "") and not units.is_logarithmic(settings.column):
+        elif units.is_logarithmic(value.unit or "") and not units.is_logarithmic(label.column):
             entry.hold(
                 Code.OTHER_SCALE,
                 f"{entry.unit_source} gives the log scale {value.unit!r}; send the value itself, "
@@ -159,15 +158,14 @@ def _hold_numbers_on_another_scale(
             )
 
 
-def hold_bare_answers(entries: Sequence[Entry], settings: Label) -> None:
+def hold_bare_answers(entries: Sequence[Entry], label: Label) -> None:
     """Under a threshold, nothing but 0s and 1s is more likely yes and no than measurements."""
-    if settings.threshold is None:
+    if label.threshold is None:
         return
-    kind = settings
     exact = [(e, value) for e, value in _measured(entries) if not (value.sign or value.is_word)]
     if {entry.text for entry, _ in exact} <= {"0", "1"}:
         for entry, value in exact:
-            if kind.label_of(value.number) != value.number:
+            if label.label_of(value.number) != value.number:
                 entry.hold(
                     Code.ANSWER_OR_MEASUREMENT,
                     "0 or 1 could be a yes/no answer, or a measurement to compare with the "
@@ -176,7 +174,7 @@ def hold_bare_answers(entries: Sequence[Entry], settings: Label) -> None:
                 )
 
 
-def _reading(entry: Entry, value: Measurement, kind: Label, unit: str | None) -> Reading:
+def _reading(entry: Entry, value: Measurement, label: Label, unit: str | None) -> Reading:
     number, remarks = value.number, [value.remark]
     if value.unit and unit and not units.are_same(value.unit, unit):
         if (converted := units.convert(number, value.unit, unit)) is None:
@@ -194,13 +192,10 @@ def _reading(entry: Entry, value: Measurement, kind: Label, unit: str | None) ->
         number = converted
         remarks.append(f"converted from {value.unit} to {value.sign or ''}{number:.12g} {unit}")
     if value.sign:
-        bound = Bound(value.sign, number)
-        entry.bound = bound
-        reading = kind.read_bound(bound, f"{value.sign}{number:.12g}")
+        entry.bound = Bound(value.sign, number)
+        reading = label.read_bound(entry.bound, f"{value.sign}{number:.12g}")
     else:
-        label = kind.label_of(number)
-        counted = f"counted as {kind.describe(label)}" if kind.binary else ""
-        reading = Reading(Status.VALUE, label, number, counted)
+        reading = label.read_number(number)
     if unit and not (value.unit or value.is_word) and reading.status is not Status.HELD:
         remarks.append(f"no unit was given, so it was taken as {unit}")
     if not any(remarks):

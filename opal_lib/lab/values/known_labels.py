@@ -4,17 +4,18 @@ Such a table can be large, and its columns are about many things. So the columns
 are found by their names alone.
 """
 
+from opal_lib.columns import vocabulary
+from opal_lib.columns.headings import split_unit
+from opal_lib.columns.names import column_key
 from opal_lib.config.schema import LabelDesign
-from opal_lib.core.names import column_key
-from opal_lib.lab.layout.headings import declared_unit, split_unit
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.conversion import EarlierNumbers, read_measurements
 from opal_lib.lab.values.entries import Entry
-from opal_lib.lab.values.reading import entries_of_table
+from opal_lib.lab.values.results_in_table import entries_of_table
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.table import Table
 
-_ROLES = ("qualifier", "relation", "operator", "modifier", "unit", "units")
+_ROLES = (*vocabulary.SIGN_NAMES, "unit", "units")
 
 
 def columns_beside_label(design: LabelDesign) -> list[str]:
@@ -36,7 +37,7 @@ def read_known_labels(
     block = Block(
         columns=columns, lines=list(map(int, table.lines)), decimal_hint=table.decimal_hint
     )
-    unit = declared_unit(design.label)
+    unit = design.label.declared_unit
     conventions = {} if conventions is None else conventions
     conventions |= {"unit": unit} if unit else {}
     entries = entries_of_table(

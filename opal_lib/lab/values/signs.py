@@ -1,88 +1,19 @@
 """Censoring that the lab notes outside the value's own cell."""
 
-import re
-
+from opal_lib.columns import cell_words, units, vocabulary
+from opal_lib.columns.cell_words import sign_of
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.fields import BLANKS, NO, PRINTED_WORDS, YES, Field
+from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
-from opal_lib.lab.values.cells import NOT_DETERMINED, Measurement, sign_of, split_number
+from opal_lib.lab.layout.side_columns import limit_answers, signs_of_label
+from opal_lib.lab.values.cells import NOT_DETERMINED, Measurement, split_number
 from opal_lib.lab.values.entries import Entries, Entry
-from opal_lib.labels import units
 from opal_lib.labels.base import held
 from opal_lib.tables.cells import cell_text
 
-_ROLE = re.compile(
-    r"qualifier|qual$|relation|operator|modifier|prefix|sign|letter|censor(ed|ing)?|flag"
-)
-_COMMENT_ROLE = re.compile("comments?|notes?|remarks?")
-_ONLY_SIGNS = re.compile(r"(?i)qualifiers?$|(^|lab|result|data)[ _]?qual$|censor")
-_ABBREVIATIONS = {"lt": "<", "gt": ">", "le": "<=", "ge": ">=", "lte": "<=", "gte": ">=", "eq": ""}
-_WORDS = _ABBREVIATIONS | {"equal": "", "equals": "", "exact": ""}
-_WORDS |= {"less than": "<", "greater than": ">", "left": "<", "right": ">"}
-_WORDS |= dict.fromkeys((*BLANKS, "no", "false", "0"), "")
-# Environmental labs write U beside the reporting limit, for a result below it.
-_UNDETECTED_CODES = {"U", "UJ"}
-_OTHER_LAB_CODES = {"J", "B", "E", "D", "R", "H", "JB"}
-_LIMIT = r"(?:[lu]?lo[dq]|mdl|mql|rl|dl)"
-_BEYOND_LIMIT = (
-    r"(?:[<>≤≥＜＞]=?|below|above|under|over|less than|greater than|exceeds) ?(?:the )?"
-    rf"(?:{_LIMIT}|(?:detection|quantification|quantitation|reporting) limit|limit of \w+|"
-    r"(?:top|max\w*|highest|lowest|min\w*)(?: \w+){0,2}|(?:\w+ )?range)|b[lq][ql]|bdl|bloq|aloq|"
-    r"out of range|not detected|undetected|non.?detect"
-)
-_OUT_OF_RANGE = re.compile(
-    rf"(?i)\W{{0,3}}(?:(?:result|value|[a-z]{{2}}50) (?:is |was )?)?(?:{_BEYOND_LIMIT})"
-    r"(?: ?[-–:(,;.].*|\W{0,3})"
-)
-# The names of columns that say with a yes, or with a no, that the value is only a limit.
-_YES_IS_LIMIT = re.compile(
-    rf"(?i)(is )?(cens(or(ed)?)?|(left|right) censored|{_BEYOND_LIMIT})( flag)?"
-)
-_NO_IS_LIMIT = re.compile(r"(?i)(is )?(detect(ed|ion)?|quantifi(ed|able)|in range)( flag)?")
-_LIMIT_COLUMN = re.compile(
-    rf"(?i)(?<![a-z]){_LIMIT}(?![a-z])|(detect|quanti|reporting).*limit|limit.*(detect|quanti)"
-)
-_NOT_DETECTED = re.compile(r"(?i)detect(?!or)|(?<![a-z])(?:l?lo[dq]|b[lq][ql]|bdl|bloq)(?![a-z])")
-_NOT_DETERMINED = re.compile(r"(?i)\bn\.?/?d\b.{0,12}not (determined|done)")
-
-
-def is_sign_column(field: Field, layout: Layout) -> bool:
-    """By its content, or by a clear name. An "operator" can also be a person."""
-    if field.is_named(layout.design.lab_names("sign")):
-        return True
-    if field.is_comment or is_limit_flag(field, layout):
-        return False
-    if field.is_numeric and not set(field.filled) <= {"0", "1"}:
-        return False
-    codes = [text for text in field.filled if sign_of(text) is None]
-    has_signs = len(codes) < len(field.filled) and all(len(code) <= 12 for code in codes)
-    return has_signs or _are_sign_codes(field) or bool(_ONLY_SIGNS.search(field.heading))
-
-
-def _are_sign_codes(field: Field) -> bool:
-    codes = set(field.filled)
-    lower = {code.casefold() for code in codes}
-    if lower & {"less than", "greater than"}:
-        return True
-    if field.may_hold_initials and "eq" not in lower:
-        return False
-    is_undetected = codes & _UNDETECTED_CODES and codes <= _UNDETECTED_CODES | _OTHER_LAB_CODES
-    return bool(is_undetected or (lower and lower <= _ABBREVIATIONS.keys()))
-
-
-def _limit_answers(field: Field) -> set[str]:
-    name = field.heading.replace("_", " ")
-    return YES if _YES_IS_LIMIT.fullmatch(name) else NO if _NO_IS_LIMIT.fullmatch(name) else set()
-
-
-def is_limit_flag(field: Field, layout: Layout) -> bool:
-    """A yes/no column such as "Detected" or "BLQ"."""
-    is_listed = field.is_named(layout.design.lab.accept)
-    return bool(_limit_answers(field)) and field.is_yes_or_no and not is_listed
-
 
 def apply_limit_flag(entries: Entries, field: Field) -> None:
-    answers = _limit_answers(field)
+    answers = limit_answers(field)
     for row, text in enumerate(field.texts):
         for entry in entries.in_row(row) if text.casefold() in answers else []:
             _hold_if_exact(entry, field, text)
@@ -90,15 +21,9 @@ def apply_limit_flag(entries: Entries, field: Field) -> None:
 
 def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
     """`fields` are the table's columns of signs, which may be other measurements'."""
-    declared = [field for field in fields if field.is_named(layout.design.lab_names("sign"))]
-    named = {field: layout.is_named_for_label(field, _ROLE) for field in fields}
-    ours, unclear = declared or [field for field in fields if named[field]], []
-    if not ours:
-        placed = {f: _stands_with_label(f, layout) for f in fields if named[f] is None}
-        ours = [field for field, is_ours in placed.items() if is_ours]
-        unclear = [] if ours else [field for field, is_ours in placed.items() if is_ours is None]
+    ours, unclear = signs_of_label(layout, fields)
     layout.note_role("sign", *ours, *unclear)
-    for value, own in layout.assign(ours, _ROLE, step=1).items():
+    for value, own in layout.assign(ours, vocabulary.SIGN_ROLE, step=1).items():
         for field in own:
             accepted = _accepted_codes(field, layout)
             for entry, text in zip(entries.by_column[value], field.texts, strict=True):
@@ -115,17 +40,6 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
                 )
 
 
-def _stands_with_label(field: Field, layout: Layout) -> bool | None:
-    """A sign usually stands before its value. None if it could be either column's."""
-    before, after = layout.neighbour(field, -1), layout.neighbour(field, 1)
-    if after in layout.values or not layout.measurements:
-        return True
-    if before in layout.values:
-        return None if after and after.position == field.position + 1 else True
-    is_past_label = field.position > max(value.position for value in layout.values)
-    return False if is_past_label and after and after.position == field.position + 1 else None
-
-
 def _accepted_codes(field: Field, layout: Layout) -> set[str]:
     """The codes that lab.accept lets pass. A real sign is never one of them."""
     lists = (codes for name, codes in layout.design.lab.accept.items() if field.is_named([name]))
@@ -136,7 +50,7 @@ def _accepted_codes(field: Field, layout: Layout) -> set[str]:
 def _qualify(entry: Entry, field: Field, text: str) -> None:
     if not isinstance(value := entry.value, Measurement):
         return
-    sign = _WORDS.get(text.casefold(), sign_of(text))
+    sign = cell_words.SIGN_WORDS.get(text.casefold(), sign_of(text))
     if sign is None:
         entry.hold(
             Code.UNCLEAR_SIGN,
@@ -159,7 +73,7 @@ def apply_remarks(layout: Layout, entries: Entries, fields: list[Field]) -> None
     for field in fields:
         if field in layout.measurements and not _repeats_label(field, entries):
             continue
-        if layout.is_named_for_label(field, _COMMENT_ROLE) is False:
+        if layout.is_named_for_label(field, vocabulary.COMMENT_ROLE) is False:
             continue
         remarks = {text for text in field.filled if _may_censor(text)}
         for row, text in enumerate(field.texts):
@@ -175,7 +89,9 @@ def apply_remarks(layout: Layout, entries: Entries, fields: list[Field]) -> None
 def _may_censor(text: str) -> bool:
     if len(text) > 200:
         return False
-    return bool(sign_of(text) or (split_number(text) or [""])[0] or _OUT_OF_RANGE.fullmatch(text))
+    return bool(
+        sign_of(text) or (split_number(text) or [""])[0] or cell_words.OUT_OF_RANGE.fullmatch(text)
+    )
 
 
 def _is_limit(parts: tuple[str, str, str]) -> bool:
@@ -211,7 +127,7 @@ def _repeats_label(field: Field, entries: Entries) -> bool:
     )
     # Two endpoints are often both censored at the top dose, so some exact values must agree too.
     exact = any(not parts[0] for parts in map(split_number, field.filled) if parts)
-    return all(same) and (exact or not field.heading or bool(field.words & PRINTED_WORDS))
+    return all(same) and (exact or not field.heading or bool(field.words & vocabulary.PRINTED))
 
 
 def hold_not_detected(layout: Layout, entries: Entries) -> None:
@@ -223,10 +139,14 @@ def hold_not_detected(layout: Layout, entries: Entries) -> None:
     texts = {"its title": layout.block.titles}
     texts |= {f"the column {field.title!r}": list(field.filled) for field in fields}
     texts["a note"] = [bad.text for bad in layout.block.bad_rows]
-    if any(_NOT_DETERMINED.search(text) for found in texts.values() for text in found):
+    if any(cell_words.NOT_DETERMINED.search(text) for found in texts.values() for text in found):
         return
-    hints = [f"the column {f.title!r}" for f in layout.others if _LIMIT_COLUMN.search(f.heading)]
-    hints += [place for place, found in texts.items() if any(map(_NOT_DETECTED.search, found))]
+    hints = [
+        f"the column {f.title!r}" for f in layout.others if vocabulary.LIMIT_COLUMN.search(f.spaced)
+    ]
+    hints += [
+        place for place, found in texts.items() if any(map(cell_words.NOT_DETECTED.search, found))
+    ]
     for entry in doubted if hints else []:
         entry.value = held(
             Code.MAYBE_NOT_DETECTED,

@@ -6,19 +6,15 @@ from dataclasses import dataclass
 
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.headings import declared_unit
-from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
 from opal_lib.lab.values.entries import Entry
-from opal_lib.lab.values.reading import entries_of_cells, entries_of_table, layout_record
+from opal_lib.lab.values.results_in_table import entries_of_cells
 from opal_lib.lab.verdicts.ids import IdMatcher
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.results import Results
 from opal_lib.lab.verdicts.settling import Settler
 from opal_lib.labels.base import Status
-from opal_lib.tables.block import Contents
 from opal_lib.tables.cells import cell_text
-from opal_lib.tables.table import UnreadableTable
 
 _SETTLED = "already settled by the campaign's owner"
 _CODES_HINT = "; results go under the codes in the request"
@@ -31,11 +27,11 @@ class ResultChecker:
     Attributes:
         design: The label that is checked.
         requested: The ids that have been sent to the lab.
-        with_lookalike: Those that a spreadsheet could turn into another id of the pool.
+        with_lookalike: The requested ids that a spreadsheet could turn into another id of the pool.
         results: The results so far.
         is_in_pool: Whether a text is one of the pool's ids.
         unrecorded_units: The units in files that were read by a release that ignored them.
-        rereading: An old file is read under new rules, so it cannot reopen what was settled.
+        rereading: An old file is read under new rules, and cannot reopen what was settled.
         only: If given, every other id's rows are passed over in silence.
         keys: If requests are blind, `requested` holds codes, and this says what each stands for.
     """
@@ -50,39 +46,17 @@ class ResultChecker:
     only: Collection[str] | None = None
     keys: Mapping[str, str] | None = None
 
-    def check_tables(self, file: str | None, contents: Contents) -> Receipt:
-        receipt, conventions, entries = Receipt(file), self._conventions(), []
-        for number, block in enumerate(contents.blocks):
-            place = block.place if len(contents.blocks) > 1 else ""
-            try:
-                layout = Layout(block, self.design, conventions.get("unit"))
-            except UnreadableTable as error:
-                receipt.hold_unread(
-                    Code.UNCLEAR_COLUMN, f"The {place or 'table'} {error}", table=number
-                )
-                continue
-            found = entries_of_table(layout, conventions)
-            receipt.layouts.append(layout_record(layout, found))
-            for entry in found:
-                entry.table, entry.place = number, place
-            entries += found
-            for bad in block.bad_rows:
-                receipt.hold_unread(bad.code, bad.reason, bad.line, bad.text, number)
-        for note in contents.notes:
-            receipt.hold_unread(Code.UNREAD_PART, note)
-        return self._check(receipt, entries, conventions)
-
     def check_cells(self, ids: Sequence[object], cells: Sequence[object]) -> Receipt:
         entries = entries_of_cells(ids, cells, self.design)
-        return self._check(Receipt(None), entries, self._conventions())
+        return self.check(Receipt(None), entries, self.conventions())
 
-    def _conventions(self) -> dict[str, str]:
-        unit = declared_unit(self.design.label)
+    def conventions(self) -> dict[str, str]:
+        """What the next file must agree with, such as the unit. It is a copy."""
+        unit = self.design.label.declared_unit
         return self.results.conventions | ({"unit": unit} if unit else {})
 
-    def _check(
-        self, receipt: Receipt, entries: list[Entry], conventions: dict[str, str]
-    ) -> Receipt:
+    def check(self, receipt: Receipt, entries: list[Entry], conventions: dict[str, str]) -> Receipt:
+        """Give each entry its verdict. `conventions` includes what this file has shown."""
         receipt.label_number = self.design.number
         receipt.entries = self._of_requested_ids(receipt, entries)
         hold_bare_answers(receipt.entries, self.design.label)
@@ -106,7 +80,7 @@ class ResultChecker:
         Settler(self.design.label, self.results, receipt).settle(by_id)
         # A file that gave nothing must not decide how later ones are read.
         if any(entry.status is Status.VALUE for entry in receipt.entries):
-            receipt.conventions = dict(conventions.items() - self._conventions().items())
+            receipt.conventions = dict(conventions.items() - self.conventions().items())
         return receipt
 
     def _of_requested_ids(self, receipt: Receipt, entries: list[Entry]) -> list[Entry]:

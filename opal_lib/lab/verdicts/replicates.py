@@ -32,9 +32,9 @@ _AVERAGES: dict[str, tuple[Callable[[Sequence[float]], float], str]] = {
 }
 
 
-def combine(replicates: Sequence[Replicate], kind: Label) -> Combined:
+def combine(replicates: Sequence[Replicate], settings: Label) -> Combined:
     """The label from all of an id's results. There must be one that did not fail."""
-    rule, labels = kind.replicates, [r.label for r in replicates if r.label is not None]
+    rule, labels = settings.replicates, [r.label for r in replicates if r.label is not None]
     readouts = [r.readout for r in replicates if r.label is not None and r.readout is not None]
     if len(labels) == 1:
         return Combined(labels[0])
@@ -45,7 +45,7 @@ def combine(replicates: Sequence[Replicate], kind: Label) -> Combined:
         if rule == "geometric_mean" and min(readouts) <= 0:
             reason = "a geometric mean needs values above 0; see label.replicates"
             return Combined(None, reason, undecided=True)
-        return Combined(kind.label_of(average(readouts)), f"{words} {len(readouts)} replicates")
+        return Combined(settings.label_of(average(readouts)), f"{words} {len(readouts)} replicates")
     return Combined(labels[0] if len(set(labels)) == 1 else None)
 
 

@@ -20,8 +20,8 @@ def replicate_of(entry: Entry) -> Replicate:
 class Settler:
     """Writes its verdicts into `receipt`, and leaves `results` as it is."""
 
-    def __init__(self, settings: Label, results: Results, receipt: Receipt) -> None:
-        self._kind, self._rule = settings, settings.replicates
+    def __init__(self, label: Label, results: Results, receipt: Receipt) -> None:
+        self._label, self._rule = label, label.replicates
         self._results, self._receipt, self._conflicts = results, receipt, results.conflicts
 
     def settle(self, by_id: dict[str, list[Entry]]) -> None:
@@ -33,8 +33,6 @@ class Settler:
     def _name_voters(self, entries: list[Entry]) -> None:
         """Equal votes in two files are two annotators', unless one file repeats the other whole."""
         if self._rule != "majority":
-            for entry in entries:
-                entry.annotator = ""
             return
         unnamed = [e for e in entries if not e.annotator and e.status is not Status.HELD]
         votes = {(str(entry.id), entry.reading.label) for entry in unnamed}
@@ -82,7 +80,7 @@ class Settler:
                 reason = f"conflict: a replicate of {name} was taken out of this file"
                 receipt.hold(entries[0], reason, Code.CONFLICT)
             elif not results.answered(row_id) and row_id not in self._conflicts:
-                self._hold_undecided(row_id, entries[:1], combine(before, self._kind).remark)
+                self._hold_undecided(row_id, entries[:1], combine(before, self._label).remark)
             return None
 
         current, new = results.labels.get(row_id), list(map(replicate_of, fresh))
@@ -91,7 +89,7 @@ class Settler:
             counted = before + new
         else:
             counted = new + [Replicate(current, None)] * (current is not None)
-        label, remark, undecided = combine(counted, self._kind) if has_value else (None, "", False)
+        label, remark, undecided = combine(counted, self._label) if has_value else (None, "", False)
         differ = has_value and label is None and not undecided
         if is_resolved and has_value:
             differ = any(one.label not in (None, current) for one in new)
@@ -134,7 +132,7 @@ class Settler:
         self._receipt.seen[row_id] = list(map(replicate_of, entries))
         reason = f"conflict: {entries[0].sent_as or row_id} has different results"
         if current is not None:
-            reason += f" (the label in use is {self._kind.describe(current)})"
+            reason += f" (the label in use is {self._label.describe(current)})"
         elif self._rule == "conflict":
             reason += "; if they are replicates or votes, set label.replicates"
         for entry in entries:

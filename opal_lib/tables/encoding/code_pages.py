@@ -11,18 +11,16 @@ from contextlib import suppress
 from itertools import islice
 
 from opal_lib.tables.content import Content, chunks_of_lines
-from opal_lib.tables.encoding.latin_text import (
+from opal_lib.tables.encoding.scripts import (
+    ALPHABETIC,
     ALPHABETS,
+    DOUBLE_BYTE,
     WESTERN,
+    alphabetic_misfit,
+    double_byte_misfit,
     doubtful_western_words,
     odd_words,
     words_of,
-)
-from opal_lib.tables.encoding.other_scripts import (
-    ALPHABETIC,
-    DOUBLE_BYTE,
-    alphabetic_misfit,
-    double_byte_misfit,
 )
 
 # No code page has these delimiters inside a character.

@@ -10,6 +10,7 @@ from typing import BinaryIO, cast
 from opal_lib.core.errors import listed
 from opal_lib.tables.content import Content, chunks, chunks_of_lines, first_bytes, opened
 from opal_lib.tables.encoding.code_pages import likely_code_pages
+from opal_lib.tables.encoding.scripts import NOT_ASCII
 from opal_lib.tables.table import UnreadableTable, Wanted
 
 UNKNOWN = "\ufffd"
@@ -23,7 +24,6 @@ _MARKS = {
 # Files that go by these names are nearly always in Windows' larger code page.
 _SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "euc_kr": "cp949"}
 _SUPERSETS |= {"big5": "cp950", "iso8859-1": "cp1252"}
-_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _PIECE = 1 << 20
 
 
@@ -56,7 +56,7 @@ def decoding_of(data: Content, wanted: Wanted) -> Decoding:
     lines = [line for line in first_bytes(data, 4 * _PIECE).splitlines() if not line.isascii()]
     text = b"".join(lines).decode(errors="replace")
     strays = text.count(UNKNOWN)
-    if len(_NOT_ASCII.findall(text)) > 5 * strays > 0:
+    if len(NOT_ASCII.findall(text)) > 5 * strays > 0:
         return _with_strays("utf-8")
     return _detected(data, wanted)
 

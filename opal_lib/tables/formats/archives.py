@@ -7,25 +7,25 @@ import zipfile
 from collections.abc import Iterator
 
 from opal_lib.store.base import StoredFile
-from opal_lib.tables.table import ENCRYPTED, OverLimit, Reading, UnreadableTable
+from opal_lib.tables.table import ENCRYPTED, OverLimit, Scan, UnreadableTable
 
 _PIECE = 1 << 22
 _MOST_MEMBERS = 10_000
 
 
-def gunzipped(data: bytes, reading: Reading) -> bytes:
+def gunzipped(data: bytes, scan: Scan) -> bytes:
     # Measured before it is kept, so that a bomb is refused in little memory.
     with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
         while piece := stream.read(_PIECE):
-            reading.count_unpacked(len(piece))
+            scan.count_unpacked(len(piece))
     return gzip.decompress(data)
 
 
-def measured_zip(data: bytes, reading: Reading) -> zipfile.ZipFile:
+def measured_zip(data: bytes, scan: Scan) -> zipfile.ZipFile:
     """The archive, once all of its members are known to unpack within the limits."""
     archive = zipfile.ZipFile(io.BytesIO(data))
-    reading.members += len(archive.infolist())
-    if reading.members > _MOST_MEMBERS:
+    scan.members += len(archive.infolist())
+    if scan.members > _MOST_MEMBERS:
         raise OverLimit(
             f"holds more than the limit of {_MOST_MEMBERS:,} files. Split it into smaller files."
         )
@@ -41,7 +41,7 @@ def measured_zip(data: bytes, reading: Reading) -> zipfile.ZipFile:
         unbounded.file_size = 1 << 62  # zipfile would stop counting at the declared size
         with archive.open(unbounded) as stream:
             while piece := stream.read(_PIECE):
-                reading.count_unpacked(len(piece))
+                scan.count_unpacked(len(piece))
     return archive
 
 

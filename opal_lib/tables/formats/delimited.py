@@ -10,40 +10,40 @@ from opal_lib.tables.formats.grids import find_grids
 from opal_lib.tables.numbers import NumberStyle
 from opal_lib.tables.structure.collecting import collect_pieces
 from opal_lib.tables.structure.headers import find_header
-from opal_lib.tables.table import HEADER_SEARCH_ROWS, Reading, Wanted
+from opal_lib.tables.table import HEADER_SEARCH_ROWS, Scan, Wanted
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_IN_A_CELL = 100
 _MOST_LINES_IN_A_TEXT, _LONGEST_CELL = 100_000, 10_000_000
 
 
-def read_delimited(lines: Callable[[], Iterator[str]], reading: Reading) -> Contents:
-    if reading.wanted.grids:
-        return _read_grids(lines, reading)
-    return next(delimited_pieces(lines, reading, None))
+def read_delimited(lines: Callable[[], Iterator[str]], scan: Scan) -> Contents:
+    if scan.wanted.grids:
+        return _read_grids(lines, scan)
+    return next(delimited_pieces(lines, scan, None))
 
 
-def _read_grids(lines: Callable[[], Iterator[str]], reading: Reading) -> Contents:
+def _read_grids(lines: Callable[[], Iterator[str]], scan: Scan) -> Contents:
     for delimiter in _DELIMITERS:
-        rows = list(_records(lines(), delimiter, reading.wanted))
-        if grids := find_grids(rows, replace(reading), is_text=True):
-            reading.count_rows(len(rows))
+        rows = list(_records(lines(), delimiter, scan.wanted))
+        if grids := find_grids(rows, replace(scan), is_text=True):
+            scan.count_rows(len(rows))
             cells = (str(cell) for grid in grids for one in grid.columns[1:] for cell in one.cells)
             hint = NumberStyle.of(cells, hint="," if delimiter == ";" else None).mark
             hint = None if delimiter == hint else hint
             return Contents([replace(grid, decimal_hint=hint) for grid in grids])
-    raise reading.wanted.not_found([])
+    raise scan.wanted.not_found([])
 
 
 def delimited_pieces(
-    lines: Callable[[], Iterator[str]], reading: Reading, size: int | None
+    lines: Callable[[], Iterator[str]], scan: Scan, size: int | None
 ) -> Iterator[Contents]:
     """About `size` rows at a time, or with no size, all of them."""
-    delimiter, rows = _delimiter_and_first_rows(lines, reading.wanted)
+    delimiter, rows = _delimiter_and_first_rows(lines, scan.wanted)
     cells = (cell for row in rows for cell in row)
     hint = NumberStyle.of(cells, hint="," if delimiter == ";" else None).mark
-    records = _records(lines(), delimiter, reading.wanted)
-    for contents in collect_pieces(records, reading, delimiter, size):
+    records = _records(lines(), delimiter, scan.wanted)
+    for contents in collect_pieces(records, scan, delimiter, size):
         for block in contents.blocks:
             # Among commas, "1,2" is more likely a list in a notes column.
             block.decimal_hint = None if delimiter == hint else hint

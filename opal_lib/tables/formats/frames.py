@@ -8,11 +8,11 @@ from opal_lib.tables.cells import cell_text
 from opal_lib.tables.exports.answers import is_export_header
 from opal_lib.tables.structure.headers import read_header
 from opal_lib.tables.structure.records import block_of_records
-from opal_lib.tables.table import Reading, with_named_index
+from opal_lib.tables.table import Scan, with_named_index
 
 
-def frame_block(frame: pd.DataFrame, reading: Reading) -> Block:
-    frame, wanted = with_named_index(frame), reading.wanted
+def frame_block(frame: pd.DataFrame, scan: Scan) -> Block:
+    frame, wanted = with_named_index(frame), scan.wanted
     names = [cell_text(name) for name in frame.columns]
     subheadings = [""] * len(names)
     if frame.columns.nlevels == 2:
@@ -25,10 +25,10 @@ def frame_block(frame: pd.DataFrame, reading: Reading) -> Block:
     is_nested = any(isinstance(cell, list | dict) for column in cells for cell in column)
     if is_export_header(names) or (is_nested and len(set(names)) == len(names)):
         records = (dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True))
-        return block_of_records(enumerate(records, start=1), reading)
+        return block_of_records(enumerate(records, start=1), scan)
     if not wanted.is_met_by(names):
         raise wanted.not_found([names])
-    reading.count_rows(len(frame))
+    scan.count_rows(len(frame))
     columns = [Column(*column) for column in zip(names, subheadings, cells, strict=True)]
     return Block(columns=columns, lines=list(range(1, len(frame) + 1)))
 

@@ -10,7 +10,7 @@ from string import ascii_uppercase
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.cells import category, cell_text, copies_in, looks_numeric
 from opal_lib.tables.structure.collecting import NumberedRow
-from opal_lib.tables.table import BadRow, Reading
+from opal_lib.tables.table import BadRow, Scan
 
 _ROWS_BY_COLUMNS = {12: 8, 24: 16}
 _LEAST_RUN = 4  # so many numbers or letters in order are meant as a grid's
@@ -18,13 +18,13 @@ _MOST_TITLES = 200
 _WAVELENGTH = re.compile(r"[2-9]\d\d(?:,[2-9]\d\d)?")
 
 
-def find_grids(rows: Sequence[NumberedRow], reading: Reading, is_text: bool) -> list[Block]:
+def find_grids(rows: Sequence[NumberedRow], scan: Scan, is_text: bool) -> list[Block]:
     """A block for each grid, with a column of wells and one of values, row by row.
 
     A grid that cannot be read has no columns, and a bad row that says why. In text, a row that is
     short may have lost any of its cells. In a sheet, only its last cells are empty.
     """
-    reading.count_rows(len(rows))
+    scan.count_rows(len(rows))
     texts = [[row] if isinstance(row, str) else list(map(cell_text, row)) for _, row in rows]
     filled = [k for k, cells in enumerate(texts) if any(cells)]
     rows, texts = [rows[k] for k in filled], [texts[k] for k in filled]

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from opal_lib.columns.answers import names_a_suggestion
 from opal_lib.tables.block import Block, Contents
 from opal_lib.tables.cells import cell_text
 from opal_lib.tables.exports.answers import fields_of
-from opal_lib.tables.structure.fields import is_predicted, plain_names
+from opal_lib.tables.structure.fields import plain_names
 from opal_lib.tables.structure.records import NumberedRecord, block_of_records
-from opal_lib.tables.table import MissingColumns, Reading, UnreadableTable, Wanted
+from opal_lib.tables.table import MissingColumns, Scan, UnreadableTable, Wanted
 
 # A comment, or the fence around text that was copied from Markdown. No line of JSON starts so.
 _REMARK = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)
@@ -24,19 +25,19 @@ def is_json(start: str) -> bool:
 
 
 def read_json(
-    start: str, text: Callable[[], str], lines: Callable[[], Iterator[str]], reading: Reading
+    start: str, text: Callable[[], str], lines: Callable[[], Iterator[str]], scan: Scan
 ) -> Contents:
     """`start` is the first part of `text`, which is not loaded whole if it is JSON Lines."""
     if not _SECOND_RECORD.match(start):
         try:
-            return Contents(_blocks(json.loads(_REMARK.sub("", text().rstrip("\x1a"))), reading))
+            return Contents(_blocks(json.loads(_REMARK.sub("", text().rstrip("\x1a"))), scan))
         except json.JSONDecodeError as error:
             if not re.search(r"(?m)^\{.*\}\s*$", start) or start.lstrip().startswith("["):
                 raise UnreadableTable(
                     f"is not whole JSON (line {error.lineno}, column {error.colno}: {error.msg}). "
                     "Save or send it again."
                 ) from None
-    return Contents([block_of_records(_line_records(lines()), reading)])
+    return Contents([block_of_records(_line_records(lines()), scan)])
 
 
 def _line_records(lines: Iterator[str]) -> Iterator[NumberedRecord]:
@@ -49,19 +50,19 @@ def _line_records(lines: Iterator[str]) -> Iterator[NumberedRecord]:
             yield number, record if isinstance(record, dict) else line
 
 
-def _blocks(document: Any, reading: Reading) -> list[Block]:
+def _blocks(document: Any, scan: Scan) -> list[Block]:
     if isinstance(document, dict):
-        if records := _transposed(document, reading.wanted):
+        if records := _transposed(document, scan.wanted):
             document = records
-        elif not _is_one_record(document, reading.wanted) and (keys := _wrapping_keys(document)):
-            return _wrapped_blocks(document, keys, reading)
+        elif not _is_one_record(document, scan.wanted) and (keys := _wrapping_keys(document)):
+            return _wrapped_blocks(document, keys, scan)
         else:
             document = [document]
     numbered = (
         (number, item if isinstance(item, dict) else json.dumps(item, ensure_ascii=False))
         for number, item in enumerate(document, start=1)
     )
-    return [block_of_records(numbered, reading)]
+    return [block_of_records(numbered, scan)]
 
 
 def _transposed(document: dict[str, Any], wanted: Wanted) -> list[dict[str, Any]]:
@@ -106,16 +107,16 @@ def _titles(fields: dict[str, Any], path: str = "") -> list[str]:
     return titles
 
 
-def _wrapped_blocks(document: dict[str, Any], keys: list[str], reading: Reading) -> list[Block]:
+def _wrapped_blocks(document: dict[str, Any], keys: list[str], scan: Scan) -> list[Block]:
     blocks, errors = [], []
     # What stands beside the items, such as "unit": "nM", is their title.
     titles = _titles(document)
     for key in keys:
-        if is_predicted(key) and (reading.every_column or len(keys) > 1):
+        if names_a_suggestion(key) and (scan.every_column or len(keys) > 1):
             errors.append(MissingColumns(f"has only a model's output, under {key!r}."))
             continue
         try:
-            found = _blocks(document[key], reading)
+            found = _blocks(document[key], scan)
         except MissingColumns as error:
             errors.insert(0, error)
             continue

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 
-from opal_lib.core.names import column_key
+from opal_lib.columns.names import column_key
 from opal_lib.tables.block import Contents
 from opal_lib.tables.structure.collecting import NumberedRow, collect
 from opal_lib.tables.structure.fields import Cells, Fields
 from opal_lib.tables.structure.records import NumberedRecord, block_of_records
-from opal_lib.tables.table import BadRow, Reading, UnreadableTable, Wanted
+from opal_lib.tables.table import BadRow, Scan, UnreadableTable, Wanted
 
 _COUNTS_LINE = re.compile(r"[ 0-9]{6}[ 0-9]*(V[23]000)?\s*")
 _FIELD_NAME = re.compile(r">[^<]*<(.*)>")
@@ -30,14 +30,14 @@ def is_sdf(head: Sequence[str]) -> bool:
     )
 
 
-def read_sdf(lines: Iterator[str], reading: Reading) -> Contents:
+def read_sdf(lines: Iterator[str], scan: Scan) -> Contents:
     """The title line, the data fields and, if it is wanted, the structure as SMILES."""
-    wanted = reading.wanted
+    wanted = scan.wanted
     structure = next((name for name in wanted.names if column_key(name) in _SMILES_NAMES), None)
     if not wanted.required and find_spec("rdkit"):
         structure = "smiles"
     records = _sdf_records(lines, _title_name(wanted), structure)
-    return Contents([block_of_records(records, reading)])
+    return Contents([block_of_records(records, scan)])
 
 
 def _title_name(wanted: Wanted) -> str:
@@ -120,8 +120,8 @@ def _is_smiles(text: str) -> bool:
     return bool(_SMILES.fullmatch(text)) and all(rings.count(d) % 2 == 0 for d in set(rings))
 
 
-def read_smi(lines: Iterator[str], reading: Reading) -> Contents:
-    return collect(_smi_rows(lines, reading.wanted), reading, " ")
+def read_smi(lines: Iterator[str], scan: Scan) -> Contents:
+    return collect(_smi_rows(lines, scan.wanted), scan, " ")
 
 
 def _smi_rows(lines: Iterator[str], wanted: Wanted) -> Iterator[NumberedRow]:

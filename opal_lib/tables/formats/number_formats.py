@@ -22,7 +22,7 @@ _PUNCTUATION = " \xa0()+-−–"
 
 
 @dataclass
-class Section:
+class FormatSection:
     """The part of a format that applies to some of the numbers."""
 
     condition: str = ""  # such as "<50"
@@ -70,7 +70,7 @@ def with_format(value: object, code: str) -> object:
     return value
 
 
-def with_unit(text: str, sections: Sequence[Section]) -> str:
+def with_unit(text: str, sections: Sequence[FormatSection]) -> str:
     """A number typed as text, such as "<5", is in the unit that its cell's format gives numbers."""
     units = {(s.after.strip(_PUNCTUATION), s.power) for s in sections if s.digits}
     if len(units) != 1 or not (looks_numeric(text) and text[-1].isdigit()):
@@ -79,7 +79,7 @@ def with_unit(text: str, sections: Sequence[Section]) -> str:
     return f"{text} {unit}" if unit and not power else text
 
 
-def with_sections(value: float, sections: Sequence[Section]) -> object:
+def with_sections(value: float, sections: Sequence[FormatSection]) -> object:
     """The number as the first section that applies shows it, but never rounded."""
     if not sections or not math.isfinite(value):
         return value
@@ -120,9 +120,9 @@ def _number_text(value: float, digits: str, power: int) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _parsed(code: str) -> tuple[list[Section], Section | None]:
+def _parsed(code: str) -> tuple[list[FormatSection], FormatSection | None]:
     """The sections for numbers, each with its condition, and the one for text."""
-    sections, commas = [Section()], 0
+    sections, commas = [FormatSection()], 0
     for token in [*_TOKEN.findall(code), ";"]:
         section = sections[-1]
         is_digits = bool(_DIGITS.fullmatch(token)) or (token == "." and not section.after)
@@ -133,7 +133,7 @@ def _parsed(code: str) -> tuple[list[Section], Section | None]:
         section.power -= 0 if is_digits and token != "." else 3 * commas
         commas = 0
         if token == ";":
-            sections.append(Section())
+            sections.append(FormatSection())
         elif is_digits:
             section.add_digits(token)
         elif token.startswith("[$"):

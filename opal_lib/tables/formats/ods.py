@@ -15,16 +15,16 @@ from defusedxml.ElementTree import iterparse
 
 from opal_lib.tables.block import Contents
 from opal_lib.tables.cells import Formula
-from opal_lib.tables.formats.number_formats import Section, with_sections, with_unit
+from opal_lib.tables.formats.number_formats import FormatSection, with_sections, with_unit
 from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets
-from opal_lib.tables.table import ENCRYPTED, NotATable, Reading, UnreadableTable
+from opal_lib.tables.table import ENCRYPTED, NotATable, Scan, UnreadableTable
 
 _NUMBER_STYLES = ("number-style", "percentage-style", "currency-style", "text-style")
 _LAST_COLUMN = 16_384
 _MOST_SPACES = 100
 
 
-def read_ods(data: bytes, reading: Reading) -> Contents:
+def read_ods(data: bytes, scan: Scan) -> Contents:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
         manifest = "META-INF/manifest.xml"
@@ -36,7 +36,7 @@ def read_ods(data: bytes, reading: Reading) -> Contents:
         if "styles.xml" in names:
             for tag, element in _elements(archive.open("styles.xml")):
                 styles.add(tag, element)
-        return read_sheets(_sheets(archive.open("content.xml"), styles, reading), reading)
+        return read_sheets(_sheets(archive.open("content.xml"), styles, scan), scan)
 
 
 def _elements(stream: IO[bytes]) -> Iterator[tuple[str, Element]]:
@@ -54,10 +54,10 @@ def _elements(stream: IO[bytes]) -> Iterator[tuple[str, Element]]:
 
 @dataclass
 class _Styles:
-    numbers: dict[str, tuple[Section, list[tuple[str, str]]]] = field(default_factory=dict)
+    numbers: dict[str, tuple[FormatSection, list[tuple[str, str]]]] = field(default_factory=dict)
     cells: dict[str, dict[str, str]] = field(default_factory=dict)
     hidden_sheets: set[str] = field(default_factory=set)
-    known: dict[str, list[Section]] = field(default_factory=dict)
+    known: dict[str, list[FormatSection]] = field(default_factory=dict)
 
     def add(self, tag: str, element: Element) -> None:
         name = element.get("name", "")
@@ -71,7 +71,7 @@ class _Styles:
         elif tag == "style" and any(child.get("display") == "false" for child in element):
             self.hidden_sheets.add(name)
 
-    def sections(self, cell_style: str) -> list[Section]:
+    def sections(self, cell_style: str) -> list[FormatSection]:
         if cell_style not in self.known:
             style = self.cells.get(cell_style, {})
             for _ in range(len(self.cells)):  # bounded, as parents could form a ring
@@ -88,8 +88,8 @@ class _Styles:
         return self.known[cell_style]
 
 
-def _section(style: Element) -> Section:
-    section = Section(power=2 * (style.tag == "percentage-style"))
+def _section(style: Element) -> FormatSection:
+    section = FormatSection(power=2 * (style.tag == "percentage-style"))
     for part in style:
         if part.tag in ("text", "currency-symbol"):
             section.add_text(part.text or "")
@@ -101,8 +101,8 @@ def _section(style: Element) -> Section:
     return section
 
 
-def _sheets(stream: IO[bytes], styles: _Styles, reading: Reading) -> Iterator[Sheet]:
-    grid = _Grid(styles, reading)
+def _sheets(stream: IO[bytes], styles: _Styles, scan: Scan) -> Iterator[Sheet]:
+    grid = _Grid(styles, scan)
     for tag, element in _elements(stream):
         if tag == "table-column":
             count = min(int(element.get("number-columns-repeated", "1")), _LAST_COLUMN)
@@ -114,7 +114,7 @@ def _sheets(stream: IO[bytes], styles: _Styles, reading: Reading) -> Iterator[Sh
         elif tag == "table":
             if element.get("style-name") not in styles.hidden_sheets:
                 yield Sheet(element.get("name", ""), grid.rows, grid.merges)
-            grid = _Grid(styles, reading)
+            grid = _Grid(styles, scan)
             element.clear()
         else:
             styles.add(tag, element)
@@ -125,7 +125,7 @@ class _Grid:
     """A sheet's rows. Empty ones, which are repeated to the sheet's edge, cost nothing."""
 
     styles: _Styles
-    reading: Reading
+    scan: Scan
     column_styles: list[str] = field(default_factory=list)
     rows: list[list[object]] = field(default_factory=list)
     merges: list[Merge] = field(default_factory=list)
@@ -139,8 +139,8 @@ class _Grid:
         # A row that a merged cell covers has a value, though the file gives it none.
         end = self.height if row else min(self.height, self.merged_until)
         if end > top:
-            self.reading.limits.check_rows(end - 50_000)
-            self.reading.count_cells(len(row))
+            self.scan.limits.check_rows(end - 50_000)
+            self.scan.count_cells(len(row))
             self.rows += [[]] * (top - len(self.rows)) + [row] * (end - top)
 
     def _row(self, element: Element, top: int) -> list[object]:
@@ -165,13 +165,13 @@ class _Grid:
         return row
 
 
-def _value(cell: Element, sections: list[Section]) -> object:
+def _value(cell: Element, sections: list[FormatSection]) -> object:
     kind = cell.get("value-type")
     if kind in ("float", "percentage", "currency") and "value" in cell.attrib:
         digits = cell.attrib["value"]
         number = int(digits) if digits.lstrip("-").isdigit() else float(digits)
         if not sections and kind == "percentage":
-            sections = [Section(after="%", digits="0", power=2)]
+            sections = [FormatSection(after="%", digits="0", power=2)]
         # A script may store 0 for a formula, but only a spreadsheet also writes what it shows.
         if "formula" not in cell.attrib or cell.find("p") is not None:
             return with_sections(number, sections)

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from opal_lib.tables.block import Contents
 from opal_lib.tables.content import Content
 from opal_lib.tables.formats.frames import frame_block
-from opal_lib.tables.table import POOL_LIMITS, Reading, Table, UnreadableTable, Wanted
+from opal_lib.tables.table import POOL_LIMITS, Scan, Table, UnreadableTable, Wanted
 
 _MOST_ROWS_IN_A_PIECE = 1 << 16
 
@@ -20,15 +20,15 @@ def is_parquet(data: bytes) -> bool:
     return data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1"))
 
 
-def parquet_table(data: bytes, reading: Reading) -> Table:
+def parquet_table(data: bytes, scan: Scan) -> Table:
     """The wanted columns, each read only when it is asked for."""
-    file = _opened(data, reading)
+    file = _opened(data, scan)
     names, count = file.schema_arrow.names, file.metadata.num_rows
-    if (positions := reading.wanted.locate(names)) is None:
-        raise reading.wanted.not_found([names])
-    reading.count_rows(count)
-    if reading.limits is not POOL_LIMITS:
-        _check_repeated_text(data, [names[k] for k in positions.values()], reading)
+    if (positions := scan.wanted.locate(names)) is None:
+        raise scan.wanted.not_found([names])
+    scan.count_rows(count)
+    if scan.limits is not POOL_LIMITS:
+        _check_repeated_text(data, [names[k] for k in positions.values()], scan)
 
     def values(name: str) -> pa.ChunkedArray:
         return file.read([names[positions[name]]], use_threads=False).column(0)
@@ -69,22 +69,22 @@ def _column(values_of: Callable[[str], pa.ChunkedArray], name: str) -> pd.Series
         raise UnreadableTable(f"Parquet column {name!r} cannot be read: {error}") from error
 
 
-def read_parquet(data: bytes, reading: Reading) -> Contents:
-    file = _opened(data, reading)
+def read_parquet(data: bytes, scan: Scan) -> Contents:
+    file = _opened(data, scan)
     metadata, names = file.metadata, file.schema_arrow.names
     groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
-    reading.count_cells(sum(g.column(k).num_values for g in groups for k in range(g.num_columns)))
-    _check_repeated_text(data, names, reading)
+    scan.count_cells(sum(g.column(k).num_values for g in groups for k in range(g.num_columns)))
+    _check_repeated_text(data, names, scan)
     columns = [_series(values) for values in file.read(use_threads=False).columns]
     frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis="columns")
-    return Contents([frame_block(frame, reading)])
+    return Contents([frame_block(frame, scan)])
 
 
-def _opened(data: bytes, reading: Reading) -> pq.ParquetFile:
+def _opened(data: bytes, scan: Scan) -> pq.ParquetFile:
     file = pq.ParquetFile(pa.BufferReader(data))
-    reading.limits.check_rows(reading.rows + file.metadata.num_rows)
+    scan.limits.check_rows(scan.rows + file.metadata.num_rows)
     groups = range(file.metadata.num_row_groups)
-    reading.count_unpacked(sum(file.metadata.row_group(k).total_byte_size for k in groups))
+    scan.count_unpacked(sum(file.metadata.row_group(k).total_byte_size for k in groups))
     return file
 
 
@@ -97,13 +97,13 @@ def _series(values: pa.ChunkedArray) -> pd.Series:
     return values.to_pandas(integer_object_nulls=True)
 
 
-def _check_repeated_text(data: bytes, names: list[str], reading: Reading) -> None:
+def _check_repeated_text(data: bytes, names: list[str], scan: Scan) -> None:
     """Parquet stores a repeated text once, so its declared size can hide a huge column."""
     schema = pq.ParquetFile(pa.BufferReader(data)).schema
     leaves = [schema.column(k).path for k in range(len(schema))]
     columns = pq.ParquetFile(pa.BufferReader(data), read_dictionary=leaves).read(names).columns
     size = sum(_text_size(chunk) for column in columns for chunk in column.chunks)
-    reading.count_cells(size // 4)
+    scan.count_cells(size // 4)
 
 
 def _text_size(values: pa.Array) -> int:

@@ -10,7 +10,7 @@ from opal_lib.tables.cells import MergedRow, cell_text
 from opal_lib.tables.formats.grids import find_grids
 from opal_lib.tables.structure.collecting import collect
 from opal_lib.tables.structure.headers import Row, texts
-from opal_lib.tables.table import HEADER_SEARCH_ROWS, MissingColumns, Reading
+from opal_lib.tables.table import HEADER_SEARCH_ROWS, MissingColumns, Scan
 
 
 class Merge(NamedTuple):
@@ -29,20 +29,20 @@ class Sheet:
     merges: Sequence[Merge]
 
 
-def read_sheets(sheets: Iterable[Sheet], reading: Reading) -> Contents:
+def read_sheets(sheets: Iterable[Sheet], scan: Scan) -> Contents:
     """The blocks of every sheet that has the wanted columns."""
-    contents, wanted = Contents([]), reading.wanted
+    contents, wanted = Contents([]), scan.wanted
     seen: list[Row] = []
     for sheet in sheets:
-        rows, place = _filled_rows(sheet, reading), f"sheet {sheet.title!r}"
+        rows, place = _filled_rows(sheet, scan), f"sheet {sheet.title!r}"
         if wanted.grids:
-            grids = find_grids(list(enumerate(rows, start=1)), reading, is_text=False)
+            grids = find_grids(list(enumerate(rows, start=1)), scan, is_text=False)
             contents.blocks += [replace(grid, place=place) for grid in grids]
             continue
         head = list(islice(rows, HEADER_SEARCH_ROWS))
         seen += head[:10]
         try:
-            found = collect(enumerate(chain(head, rows), start=1), reading)
+            found = collect(enumerate(chain(head, rows), start=1), scan)
         except MissingColumns as error:
             if any(wanted.places(name, texts(row)) for row in head for name in wanted.required):
                 contents.notes.append(f"The {place} was not read: it {error}")
@@ -56,20 +56,20 @@ def read_sheets(sheets: Iterable[Sheet], reading: Reading) -> Contents:
     return contents
 
 
-def _filled_rows(sheet: Sheet, reading: Reading) -> Iterator[list[object]]:
+def _filled_rows(sheet: Sheet, scan: Scan) -> Iterator[list[object]]:
     """The rows, with a merged cell's value in each of the cells that it covers."""
     waiting = sorted(sheet.merges, reverse=True)
     active: list[tuple[Merge, object]] = []
     for index, row in enumerate(sheet.rows):
-        reading.limits.check_rows(index - 50_000)  # a sheet can be padded to row 1,048,576
+        scan.limits.check_rows(index - 50_000)  # a sheet can be padded to row 1,048,576
         while waiting and waiting[-1].top <= index:
             merge = waiting.pop()
             if merge.left < len(row) and cell_text(row[merge.left]):
                 active.append((merge, row[merge.left]))
         if active := [(merge, value) for merge, value in active if index < merge.bottom]:
-            reading.count_cells(sum(merge.right - merge.left for merge, _ in active))
+            scan.count_cells(sum(merge.right - merge.left for merge, _ in active))
             row = _filled(row, index, active)
-        reading.count_cells(len(row))
+        scan.count_cells(len(row))
         yield row
 
 

@@ -15,7 +15,7 @@ from opal_lib.tables.table import (
     HEADER_SEARCH_ROWS,
     MissingColumns,
     NotATable,
-    Reading,
+    Scan,
     UnreadableTable,
 )
 
@@ -23,15 +23,15 @@ _LONGEST_LINE = 1_000_000
 _LINES_PER_MOLECULE = 200  # the limit on rows counts an SDF's molecules, not its lines
 
 
-def read_text(data: bytes, reading: Reading) -> Contents:
-    decoding = decoding_of(data, reading.wanted)
+def read_text(data: bytes, scan: Scan) -> Contents:
+    decoding = decoding_of(data, scan.wanted)
     with _header_doubts(decoding):
-        return _flagged(_by_kind(data, decoding, reading), decoding, reading)
+        return _flagged(_by_kind(data, decoding, scan), decoding, scan)
 
 
-def text_pieces(data: Content, reading: Reading, characters: int) -> Iterator[Contents]:
+def text_pieces(data: Content, scan: Scan, characters: int) -> Iterator[Contents]:
     """Delimited text, about so many characters at a time. Other kinds of text give no piece."""
-    decoding = decoding_of(data, reading.wanted)
+    decoding = decoding_of(data, scan.wanted)
     start = _start(data, decoding)
     if is_json(start):
         return
@@ -41,8 +41,8 @@ def text_pieces(data: Content, reading: Reading, characters: int) -> Iterator[Co
         return
     size = max(characters * (start.count("\n") + 1) // (len(start) + 1), 1)
     with _header_doubts(decoding):
-        for contents in delimited_pieces(lines, reading, size):
-            yield _flagged(contents, decoding, reading)
+        for contents in delimited_pieces(lines, scan, size):
+            yield _flagged(contents, decoding, scan)
 
 
 @contextmanager
@@ -55,9 +55,9 @@ def _header_doubts(decoding: Decoding) -> Iterator[None]:
         raise
 
 
-def _flagged(contents: Contents, decoding: Decoding, reading: Reading) -> Contents:
+def _flagged(contents: Contents, decoding: Decoding, scan: Scan) -> Contents:
     for block in contents.blocks if decoding.doubt else []:
-        _flag_uncertain_text(block, decoding, reading)
+        _flag_uncertain_text(block, decoding, scan)
     return contents
 
 
@@ -65,29 +65,29 @@ def _start(data: Content, decoding: Decoding) -> str:
     return decoding.hide_doubts(decoding.open(data).read(2 * _LONGEST_LINE))
 
 
-def _by_kind(data: bytes, decoding: Decoding, reading: Reading) -> Contents:
-    def lines(most: int = reading.limits.rows + HEADER_SEARCH_ROWS) -> Iterator[str]:
+def _by_kind(data: bytes, decoding: Decoding, scan: Scan) -> Contents:
+    def lines(most: int = scan.limits.rows + HEADER_SEARCH_ROWS) -> Iterator[str]:
         for number, line in enumerate(_lines(data, decoding, start), start=1):
             if number > most:
-                reading.limits.check_rows(number)
+                scan.limits.check_rows(number)
             yield line
 
     start = _start(data, decoding)
     if is_json(start):
         return read_json(
-            start, lambda: decoding.hide_doubts(decoding.open(data).read()), lines, reading
+            start, lambda: decoding.hide_doubts(decoding.open(data).read()), lines, scan
         )
     head = list(islice(lines(), HEADER_SEARCH_ROWS))
     if is_sdf(head):
-        return read_sdf(lines(_LINES_PER_MOLECULE * reading.limits.rows), reading)
+        return read_sdf(lines(_LINES_PER_MOLECULE * scan.limits.rows), scan)
     if is_smi(head):
         try:
-            return read_smi(lines(), reading)
+            return read_smi(lines(), scan)
         except MissingColumns as error:
             with suppress(MissingColumns):
-                return read_delimited(lines, reading)
+                return read_delimited(lines, scan)
             raise error
-    return read_delimited(lines, reading)
+    return read_delimited(lines, scan)
 
 
 def _lines(data: Content, decoding: Decoding, start: str) -> Iterator[str]:
@@ -104,12 +104,12 @@ def _lines(data: Content, decoding: Decoding, start: str) -> Iterator[str]:
         yield line if line.isascii() else decoding.hide_doubts(line)
 
 
-def _flag_uncertain_text(block: Block, decoding: Decoding, reading: Reading) -> None:
+def _flag_uncertain_text(block: Block, decoding: Decoding, scan: Scan) -> None:
     """Flag the columns with text that could not be decoded, and refuse if one is needed."""
-    wanted = reading.wanted
-    needed = wanted.required if reading.every_column else wanted.names
+    wanted = scan.wanted
+    needed = wanted.required if scan.every_column else wanted.names
     # In results, a stray byte spoils only its own cell, which then matches no id and no label.
-    needed = () if reading.every_column and decoding.has_strays else needed
+    needed = () if scan.every_column and decoding.has_strays else needed
     used = [column for name in needed for column in block.find(name, wanted)]
     for column in block.columns:
         rows = (

@@ -8,10 +8,10 @@ from opal_lib.tables.block import Contents
 from opal_lib.tables.cells import Formula
 from opal_lib.tables.formats.number_formats import shows_a_number, with_format
 from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets
-from opal_lib.tables.table import ENCRYPTED, NotATable, Reading, UnreadableTable
+from opal_lib.tables.table import ENCRYPTED, NotATable, Scan, UnreadableTable
 
 
-def read_xls(data: bytes, reading: Reading) -> Contents:
+def read_xls(data: bytes, scan: Scan) -> Contents:
     import xlrd
 
     # An .xlsx workbook with a password is kept in the same container as an .xls one.
@@ -37,7 +37,7 @@ def read_xls(data: bytes, reading: Reading) -> Contents:
         for sheet in sheets
         if not sheet.visibility
     )
-    return read_sheets(visible, reading)
+    return read_sheets(visible, scan)
 
 
 def _rows(sheet: Any) -> Iterator[list[object]]:

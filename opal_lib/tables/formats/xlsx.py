@@ -11,7 +11,7 @@ from opal_lib.tables.block import Contents
 from opal_lib.tables.cells import FormattedNumber, Formula
 from opal_lib.tables.formats.number_formats import shows_a_number, with_format
 from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets
-from opal_lib.tables.table import Reading, UnreadableTable
+from opal_lib.tables.table import Scan, UnreadableTable
 
 # Programs that write formulas without computing them leave this mark, and a blank or a 0 as each
 # value. openpyxl reports the mark as set where it is absent, so the file's own text is searched.
@@ -21,7 +21,7 @@ _RULE = re.compile(rb"""cfRule\s[^>]{0,300}?dxfId=["']([0-9]+)["']""")
 _LAST_COLUMN = 16_384
 
 
-def read_xlsx(data: bytes, reading: Reading) -> Contents:
+def read_xlsx(data: bytes, scan: Scan) -> Contents:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -30,8 +30,8 @@ def read_xlsx(data: bytes, reading: Reading) -> Contents:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=calculated)
         _keep_numbers_from_becoming_dates(book)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        contents = read_sheets((Sheet(s.title, _rows(s), _merges(s)) for s in visible), reading)
-    if reading.every_column:
+        contents = read_sheets((Sheet(s.title, _rows(s), _merges(s)) for s in visible), scan)
+    if scan.every_column:
         places = {block.place for block in contents.blocks}
         for sheet in visible:
             if f"sheet {sheet.title!r}" in places:

@@ -1,19 +1,23 @@
 """Gather the rows of a sheet or of delimited text into one block for each header."""
 
+import re
+from bisect import bisect_left
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice, pairwise, zip_longest
 
-from opal_lib.core.names import column_key
-from opal_lib.tables.block import Block, Contents
-from opal_lib.tables.cells import cell_text
+from opal_lib.columns.names import column_key
+from opal_lib.core.verdict_codes import Code
+from opal_lib.tables.block import Block, Column, Contents
+from opal_lib.tables.cells import Formula, cell_text, copies_in, looks_numeric
 from opal_lib.tables.exports.answers import is_export_header
 from opal_lib.tables.exports.label_studio import as_exported
-from opal_lib.tables.structure.filling import BlockFiller
 from opal_lib.tables.structure.headers import (
+    Header,
     Row,
     find_header,
+    id_place,
     own_texts,
     read_header,
     share_the_names,
@@ -29,7 +33,7 @@ from opal_lib.tables.structure.stacking import (
     is_another_header,
     is_title,
 )
-from opal_lib.tables.table import HEADER_SEARCH_ROWS, BadRow, Reading, UnreadableTable
+from opal_lib.tables.table import HEADER_SEARCH_ROWS, BadRow, Scan, UnreadableTable
 
 # A row's number and its cells, or its raw text if it cannot be split into cells.
 NumberedRow = tuple[int, list[object] | list[str] | str]
@@ -38,23 +42,30 @@ _NEIGHBOURS = 30  # rows on each side that help to tell a header from an item
 _MOST_TITLES = 6
 _UNCLOSED = "a quotation mark is never closed"
 
+# The second half may go on with a unit, but a date or a time is no number's half.
+_SPLIT_NUMBER = re.compile(r"\W*[0-9]+(\.[0-9]{3})*,[0-9](?![0-9.]*[-/:][0-9]).*")
+_FORMULA_REASON = (
+    "it has a formula that was never calculated; open the workbook in a spreadsheet and save it, "
+    "or write the value itself"
+)
 
-def collect(rows: Iterator[NumberedRow], reading: Reading, delimiter: str = "") -> Contents:
+
+def collect(rows: Iterator[NumberedRow], scan: Scan, delimiter: str = "") -> Contents:
     """The blocks among the rows. `delimiter` is empty for a sheet."""
-    return next(collect_pieces(rows, reading, delimiter, None))
+    return next(collect_pieces(rows, scan, delimiter, None))
 
 
 def collect_pieces(
-    rows: Iterator[NumberedRow], reading: Reading, delimiter: str, size: int | None
+    rows: Iterator[NumberedRow], scan: Scan, delimiter: str, size: int | None
 ) -> Iterator[Contents]:
     """The same, handed over about `size` rows at a time. With no size, there is one piece."""
     head = list(islice(rows, HEADER_SEARCH_ROWS))
     cells = _cells(head)
-    if (index := find_header(cells, reading.wanted)) is None:
-        raise reading.wanted.not_found(cells)
+    if (index := find_header(cells, scan.wanted)) is None:
+        raise scan.wanted.not_found(cells)
     if not is_export_header(names := texts(cells[index])):
-        return _Collector(head[:index], head[index:], rows, reading, delimiter).pieces(size)
-    block = block_of_records(_as_records(names, chain(head[index + 1 :], rows)), reading)
+        return _Collector(head[:index], head[index:], rows, scan, delimiter).pieces(size)
+    block = block_of_records(_as_records(names, chain(head[index + 1 :], rows)), scan)
     block.titles = _titles(cells[:index])
     return iter([Contents([block])])
 
@@ -83,18 +94,20 @@ def _titles(rows: Iterable[Row]) -> list[str]:
 
 
 class _Collector:
+    """Walks down the rows, and begins a new block at each header."""
+
     def __init__(
         self,
         titles: list[NumberedRow],
         first: list[NumberedRow],
         rest: Iterator[NumberedRow],
-        reading: Reading,
+        scan: Scan,
         delimiter: str,
     ) -> None:
         self._ahead, self._rest = deque(first), rest
-        self._reading, self._wanted, self._delimiter = reading, reading.wanted, delimiter
+        self._scan, self._wanted, self._delimiter = scan, scan.wanted, delimiter
         self._recent: deque[NumberedRow] = deque(maxlen=_NEIGHBOURS)
-        self._contents, self._id_key = Contents([]), column_key(reading.wanted.id_name)
+        self._contents, self._id_key = Contents([]), column_key(scan.wanted.id_name)
         self._other_header = ""  # the names in a later header that lacks a required column
         above = _cells(titles)
         self._begin(_cells([self._ahead.popleft()])[0], above)
@@ -114,7 +127,7 @@ class _Collector:
                 after_gap = after_gap and not text_at(row, 1)  # a title may come first
                 self._add(line, row)
             recent.append(numbered)
-            if size and self._reading.rows >= size + _NEIGHBOURS:
+            if size and self._scan.rows >= size + _NEIGHBOURS:
                 yield self._piece()
         self._finish()
         yield self._contents
@@ -123,7 +136,7 @@ class _Collector:
         """The recent rows stay, as they may yet turn out to be titles or totals."""
         piece, self._contents = self._contents, Contents([])
         piece.blocks.append(self._filler.take_before(self._recent[0][0]))
-        self._reading.count_rows(-sum(len(b.lines) + len(b.bad_rows) for b in piece.blocks))
+        self._scan.count_rows(-sum(len(b.lines) + len(b.bad_rows) for b in piece.blocks))
         return piece
 
     def _names_the_id(self, row: Row, after_gap: bool) -> bool:
@@ -154,12 +167,12 @@ class _Collector:
             if header.names == self._filler.header.names and not any(header.subheadings):
                 header = replace(header, subheadings=self._filler.header.subheadings)
         first_rows = below[header.rows_below :]
-        self._filler: BlockFiller = BlockFiller(
-            Block(titles=titles), header, first_rows, self._reading, self._delimiter
+        self._filler: _BlockFiller = _BlockFiller(
+            Block(titles=titles), header, first_rows, self._scan, self._delimiter
         )
         names = {text_at(header.names, self._filler.id_place), self._wanted.id_name or ""}
         names.add(text_at(header.names, min(self._filler.places, default=None)))
-        if self._reading.every_column:
+        if self._scan.every_column:
             names |= USUAL_ID_NAMES
         spellings = (str, str.lower, str.upper, str.title)
         self._id_names: set[object] = {spell(n) for n in names if n for spell in spellings}
@@ -228,9 +241,152 @@ class _Collector:
             self._recent.pop()
 
     def _finish(self) -> None:
-        if not self._reading.every_column:
+        if not self._scan.every_column:
             count = closing_rows(_cells(self._recent), self._filler.id_place)
             closing = list(self._recent)[len(self._recent) - count :]
             self._contents.notes += [closing_note(n, row) for n, row in closing if own_texts(row)]
             self._forget(count)
         self._contents.blocks.append(self._filler.finish())
+
+
+class _BlockFiller:
+    """Fills one block's columns from its rows, and rejects the rows that do not fit the header."""
+
+    def __init__(
+        self, block: Block, header: Header, first: Sequence[Row], scan: Scan, delimiter: str
+    ) -> None:
+        self.header, self._block, self._scan, self._delimiter = header, block, scan, delimiter
+        self.id_place = id_place(header.names, scan.wanted)
+        self.places = wanted_places(header.names, scan.wanted)
+        self._width, self._last_place = len(header.names), max(self.places, default=0)
+        kept = range(self._width) if scan.every_column else self.places
+        self._columns = {k: Column(header.names[k], header.subheadings[k]) for k in kept}
+        # Some programs end every row but the header with delimiters.
+        lengths = (len(row) for row in first if any(row) and len(row) >= self._width)
+        self._usual_length = min(lengths, default=0)
+        self._long_rows: dict[int, BadRow] = {}  # by index; kept only if most rows are as long
+
+    def add(self, line: int, row: Row) -> None:
+        block, length = self._block, len(row)
+        if not self._delimiter:
+            if not self._fits_sheet(line, row):
+                return
+        elif length > self._width:
+            if not self._fits_though_long(line, row):
+                return
+        elif length <= self._last_place:
+            block.short_lines.append(line)
+        if self._scan.every_column:
+            self._scan.count_cells(len(self._columns))
+        self._scan.count_rows(1)
+        block.lines.append(line)
+        for k, column in self._columns.items():
+            column.cells.append(row[k] if k < length else None)
+
+    def reject(self, line: int, text: str, reason: str, code: Code = Code.BAD_ROW) -> None:
+        self._scan.count_rows(1)
+        self._block.bad_rows.append(BadRow(line, text.strip()[:200], reason, code))
+
+    def remove_from(self, line: int) -> None:
+        """Take back the rows from this line on, which turned out not to be items."""
+        block = self._block
+        count = bisect_left(block.lines, line)
+        for index in range(count, len(block.lines)):
+            self._long_rows.pop(index, None)
+            for column in self._columns.values():
+                column.cells.pop()
+                column.merged.discard(index)
+        self._scan.count_rows(count - len(block.lines))
+        del block.lines[count:]
+        block.bad_rows = [bad for bad in block.bad_rows if bad.line < line]
+        block.short_lines = [short for short in block.short_lines if short < line]
+
+    def take_before(self, line: int) -> Block:
+        """Hand over the rows above this line. For delimited text, and only the wanted columns."""
+        block = self._block
+        count = bisect_left(block.lines, line)
+        taken = replace(
+            block,
+            columns=[replace(one, cells=one.cells[:count]) for one in self._columns.values()],
+            lines=block.lines[:count],
+            bad_rows=[bad for bad in block.bad_rows if bad.line < line],
+            short_lines=[short for short in block.short_lines if short < line],
+        )
+        del block.lines[:count]
+        for column in self._columns.values():
+            del column.cells[:count]
+        del block.bad_rows[: len(taken.bad_rows)], block.short_lines[: len(taken.short_lines)]
+        return taken
+
+    def finish(self) -> Block:
+        block = self._block
+        block.columns = list(self._columns.values())
+        if self._long_rows and not self._has_headerless_column():
+            block.remove_rows(self._long_rows)
+            block.bad_rows = sorted(
+                [*block.bad_rows, *self._long_rows.values()], key=lambda bad: bad.line
+            )
+        block.columns = [column for k, column in self._columns.items() if self._is_real(k, column)]
+        return block
+
+    def _is_real(self, place: int, column: Column) -> bool:
+        """False for padding, and for the further columns that merged cells only stretch over."""
+        if column.name and place not in self.header.copies:
+            return True
+        return any(k not in column.merged and cell_text(c) for k, c in enumerate(column.cells))
+
+    def _fits_sheet(self, line: int, row: Row) -> bool:
+        if self._scan.wanted.required:
+            for cell in (row[k] for k in self.places if k < len(row)):
+                if isinstance(cell, Formula):
+                    self.reject(line, cell, _FORMULA_REASON, Code.UNCALCULATED_FORMULA)
+                    return False
+        if self._scan.every_column:
+            self._widen(row)
+        for k in copies_in(row) & self._columns.keys():
+            self._columns[k].merged.add(len(self._block.lines))
+        return True
+
+    def _fits_though_long(self, line: int, row: Row) -> bool:
+        has_more = any(map(cell_text, row[self._width :]))
+        if not has_more and len(row) <= self._usual_length:
+            return True
+        is_split = self._delimiter == "," and self._splits_a_number(row)
+        if not has_more and not is_split:
+            return True
+        text = self._delimiter.join(map(str, row)).strip()[:200]
+        reason = (
+            f"it has {len(row)} cells under a header of {self._width}; "
+            f"a cell that holds {self._delimiter!r} must be in quotes"
+        )
+        if is_split or not self._scan.every_column:
+            self.reject(line, text, reason)
+            return False
+        self._long_rows[len(self._block.lines)] = BadRow(line, text, reason)
+        self._widen(row)
+        return True
+
+    def _widen(self, row: Row) -> None:
+        extra = range(len(self._columns), len(row))
+        last = next((k for k in reversed(extra) if cell_text(row[k])), -1)
+        for k in range(len(self._columns), last + 1):
+            self._scan.count_cells(len(self._block.lines))
+            self._columns[k] = Column("", cells=[None] * len(self._block.lines))
+
+    def _splits_a_number(self, row: Row) -> bool:
+        """Whether two cells of a row that is too long could be one, as 1,234 and 0,75 are."""
+        first = int(self.id_place == 0)  # an id is no number's first half
+        pairs = pairwise(row[first : self._last_place + 2])
+        return any(_SPLIT_NUMBER.fullmatch(f"{whole},{part}") for whole, part in pairs)
+
+    def _has_headerless_column(self) -> bool:
+        """Whether the cells beyond the header are a column, rather than a sign of shifted rows."""
+        count = len(self._block.lines)
+        if 2 * len(self._long_rows) <= count + len(self._block.bad_rows):
+            return False
+        first, second, last = (texts(self._columns[k].cells) for k in (0, 1, self._width))
+        if len(self._long_rows) < count or not all(map(str.isdigit, first)):
+            return True
+        # R writes each row's number first, and gives it no header.
+        is_counted = first == [str(k + 1) for k in range(count)] and len(set(second)) == count
+        return not (any(map(looks_numeric, last)) or (is_counted and all(map(str.isdigit, second))))

@@ -7,13 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from opal_lib.columns.answers import names_a_suggestion
+
 Record = Mapping[str, Any]
 Cells = dict[str, object]
-
-_PREDICTED = re.compile(
-    r"predict|suggest|pre.?annot|(^|[\W_])(preds?|models?|llm|ai|auto|machine|drafts?)([\W_]|$)",
-    re.IGNORECASE,
-)
 _DEEPEST = 8
 _LONGEST_LITERAL = 10_000
 
@@ -25,11 +22,6 @@ class Fields:
     own: Cells  # the record's or the tool's
     user: Cells = field(default_factory=dict)  # what the user gave the tool
     answers: list[Cells] | None = None  # one for each annotator; None if it is not an export
-
-
-def is_predicted(name: str) -> bool:
-    """Whether a field's name says that a model wrote it."""
-    return bool(_PREDICTED.search(name))
 
 
 def flattened(record: Record, prefix: str = "", depth: int = 0) -> Cells:
@@ -93,7 +85,7 @@ def plain_names(name: str) -> tuple[str, ...]:
     (('item.id', 'id'), ())
     """
     parts = name.split(".")
-    if is_predicted(".".join(parts[:-1])):
+    if names_a_suggestion(".".join(parts[:-1])):
         return ()
     if len(parts) > 1 and parts[-1] == "responses":
         question = name.removesuffix(".responses")  # Argilla's

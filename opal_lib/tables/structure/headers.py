@@ -7,21 +7,13 @@ from itertools import zip_longest
 
 import numpy as np
 
-from opal_lib.core.names import column_key
+from opal_lib.columns import cell_words
+from opal_lib.columns.names import column_key
 from opal_lib.tables.cells import cell_text, copies_in, looks_numeric
 from opal_lib.tables.exports.answers import is_export_header
 from opal_lib.tables.table import Wanted
 
 Row = Sequence[object]
-
-_VALUE_WORDS = {"yes", "no", "y", "n", "true", "false", "positive", "negative", "pos", "neg"}
-_VALUE_WORDS |= {"active", "inactive", "pass", "fail", "failed", "missing", "pending", "error"}
-_VALUE_WORDS |= {"na", "n/a", "nan", "nd", "n.d.", "nt", "null", "none", "#n/a", "-", "?", "."}
-_NAMES_UNITS = re.compile(
-    r"\W*(units?|unit\(s\)|uom|einheit(en)?|unités?|unidad(es)?|unità|单位|單位|単位|단위|"
-    r"ед\. ?изм|единицы)?\W*",
-    re.IGNORECASE,
-)
 _UNIT = re.compile(r"[(\[].+[)\]]|[fpnuµμmk]?(M|g|L|l|s|m|mol)|.{0,4}[%°].{0,15}|\S{1,8}/\S{1,8}")
 _PUBCHEM_DESCRIPTOR = re.compile(r"RESULT_(TYPE|DESCR|UNIT|IS_[A-Z_]+|ATTR_[A-Z_]+)")
 _MOST_ROWS_UNDER_NAMES = 3
@@ -126,7 +118,7 @@ def _heads_the_names(above: Row, names: list[str], wanted: Wanted) -> bool:
     if any(text and not text_at(names, k) for k, text in enumerate(texts(above))):
         return False
     over_id = text_at(above, place)
-    if over_id != names[place] and not _NAMES_UNITS.fullmatch(over_id):
+    if over_id != names[place] and not cell_words.UNITS_CAPTION.fullmatch(over_id):
         # Only the upper row can tell columns of one name apart.
         repeated = any(len(wanted.places(name, names)) > 1 for name in wanted.required)
         return repeated and len(filled) > 2
@@ -174,12 +166,12 @@ def _is_subheading(header: Header, row: Row, below: Sequence[Row], wanted: Wante
 def value_words(wanted: Wanted) -> set[str]:
     """Words that are a cell's value, and so are neither a column's name nor a unit."""
     expected = {word.casefold() for word in wanted.expected_text}
-    return (_VALUE_WORDS | expected) - {name.casefold() for name in wanted.names}
+    return (cell_words.VALUES | expected) - {name.casefold() for name in wanted.names}
 
 
 def _has_an_id(row: Row, header: Header, place: int | None) -> bool:
     text = text_at(row, place)
-    return text != text_at(header.names, place) and not _NAMES_UNITS.fullmatch(text)
+    return text != text_at(header.names, place) and not cell_words.UNITS_CAPTION.fullmatch(text)
 
 
 def _spans(header: Header, lower: Row) -> list[range]:

@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from opal_lib.core.names import column_key
+from opal_lib.columns.answers import names_a_suggestion
+from opal_lib.columns.names import column_key
 from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.block import Block, Column
 from opal_lib.tables.cells import cell_text
 from opal_lib.tables.exports.answers import fields_of
-from opal_lib.tables.structure.fields import Cells, Fields, Record, is_predicted, plain_names
-from opal_lib.tables.table import BadRow, Reading, UnreadableTable
+from opal_lib.tables.structure.fields import Cells, Fields, Record, plain_names
+from opal_lib.tables.table import BadRow, Scan, UnreadableTable
 
 # A record's place in the file and its content, or its raw text if that is not a record.
 NumberedRecord = tuple[int, Record | Fields | BadRow | str]
@@ -19,9 +20,9 @@ NumberedRecord = tuple[int, Record | Fields | BadRow | str]
 _OWN, _USER, _ANSWER = range(3)  # on a shared name, the higher one wins
 
 
-def block_of_records(records: Iterable[NumberedRecord], reading: Reading) -> Block:
+def block_of_records(records: Iterable[NumberedRecord], scan: Scan) -> Block:
     """One row for each record, or for each annotation in an annotation tool's export."""
-    gatherer = _Gatherer(reading)
+    gatherer = _Gatherer(scan)
     for line, record in records:
         if isinstance(record, str):
             record = BadRow(
@@ -30,7 +31,7 @@ def block_of_records(records: Iterable[NumberedRecord], reading: Reading) -> Blo
         elif not isinstance(record, Fields | BadRow):
             record = _fields(line, record)
         if isinstance(record, BadRow):
-            reading.count_rows(1)
+            scan.count_rows(1)
             gatherer.block.bad_rows.append(record)
         else:
             gatherer.add(line, record)
@@ -47,7 +48,7 @@ def _fields(line: int, record: Record) -> Fields | BadRow:
 
 @dataclass
 class _Gatherer:
-    reading: Reading
+    scan: Scan
     block: Block = field(default_factory=Block)
     # By kind and name. A field that is not kept has no column.
     columns: tuple[dict[str, Column | None], ...] = field(default_factory=lambda: ({}, {}, {}))
@@ -56,7 +57,7 @@ class _Gatherer:
         answers = fields.answers
         if answers is None:
             return self._add_row(line, (fields.own, fields.user), is_export=False)
-        if not self.reading.every_column and not self._wants_any(answers):
+        if not self.scan.every_column and not self._wants_any(answers):
             answers = answers[:1] or [
                 {}
             ]  # a pool has each item once, however often it was annotated
@@ -66,11 +67,11 @@ class _Gatherer:
 
     def _wants_any(self, answers: list[Cells]) -> bool:
         names = (name for answer in answers for name in answer)
-        wanted = self.reading.wanted
+        wanted = self.scan.wanted
         return bool(wanted.required) and any(self._column(_ANSWER, n, True) for n in names)
 
     def _add_row(self, line: int, kinds: tuple[Cells, ...], is_export: bool) -> None:
-        self.reading.count_rows(1)
+        self.scan.count_rows(1)
         index = len(self.block.lines)
         self.block.lines.append(line)
         for kind, cells in enumerate(kinds):
@@ -83,17 +84,17 @@ class _Gatherer:
                     column.cells.append(cell)
 
     def _pad(self, column: Column, length: int) -> None:
-        self.reading.count_cells(length - len(column.cells))
+        self.scan.count_cells(length - len(column.cells))
         column.cells += [None] * (length - len(column.cells))
 
     def _column(self, kind: int, name: str, is_export: bool) -> Column | None:
         if name not in self.columns[kind]:
-            wanted, text = self.reading.wanted, cell_text(name)
+            wanted, text = self.scan.wanted, cell_text(name)
             column = Column(text, plain_names=plain_names(text))
-            if is_export and kind == _OWN and is_predicted(text):
+            if is_export and kind == _OWN and names_a_suggestion(text):
                 keep = column_key(text) in map(column_key, wanted.names)  # only by its full name
             else:
-                keep = self.reading.every_column or not wanted.required
+                keep = self.scan.every_column or not wanted.required
                 keep = keep or any(
                     wanted.places(other, [text], [column.plain_names]) for other in wanted.names
                 )
@@ -101,13 +102,13 @@ class _Gatherer:
         return self.columns[kind][name]
 
     def finish(self) -> Block:
-        block, wanted = self.block, self.reading.wanted
+        block, wanted = self.block, self.scan.wanted
         kinds = [[column for column in known.values() if column] for known in self.columns]
         for column in (column for columns in kinds for column in columns):
             self._pad(column, len(block.lines))
         kinds = [_with_one_spelling(columns) for columns in kinds]
         _settle_shared_names(kinds)
-        if self.columns[_ANSWER] and self.reading.every_column:
+        if self.columns[_ANSWER] and self.scan.every_column:
             # A label among what the annotators were shown is not their answer.
             labels = {column_key(name) for name in wanted.required if name != wanted.id_name}
             for column in kinds[_USER]:

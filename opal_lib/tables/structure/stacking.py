@@ -1,9 +1,9 @@
 """Tell a table's items from the rows around them: a later header, its titles, and totals."""
 
-import re
 from collections.abc import Sequence
 
-from opal_lib.core.names import column_key
+from opal_lib.columns import cell_words, vocabulary
+from opal_lib.columns.names import column_key
 from opal_lib.tables.cells import Formula, cell_text, looks_numeric
 from opal_lib.tables.structure.headers import (
     Row,
@@ -15,18 +15,8 @@ from opal_lib.tables.structure.headers import (
 )
 from opal_lib.tables.table import Wanted
 
-_SUMMARY = re.compile(
-    r"(?:(?:grand|overall|column|sub)[ -]?)?"
-    r"(?:totals?|sum|mean|average|avg|median|count|n|min|max|minimum|maximum|sd|std|stdev|"
-    r"std\.? ?dev|standard deviation|summe|gesamt|mittelwert|moyenne|somme|totale|promedio|"
-    r"итого|всего|среднее|合计|总计|合計|総計|平均|平均值|합계|평균)"
-    r"(?: (?:count|rows|items|records|compounds|samples))?\.?\s*(?:\(.*\))?\s*(?:[:=]\s*[\d.,]*)?",
-    re.IGNORECASE,
-)
-# These close a table only beside a plainer word, as they also name a gene, a state or a person.
-_ALSO_A_NAME = re.compile("n|min|max|sd|std", re.IGNORECASE)
 # What another table under the first is likely to call its ids.
-USUAL_ID_NAMES = {"id", "name", "compound", "sample", "item", "well", "molecule", "gene"}
+USUAL_ID_NAMES = vocabulary.ID_NAMES | {"item", "well", "molecule", "gene"}
 USUAL_ID_NAMES |= {f"{name}{end}" for name in USUAL_ID_NAMES for end in (" ID", "_id", " name")}
 
 
@@ -79,8 +69,8 @@ def closing_rows(last: Sequence[Row], place: int | None) -> int:
             break
         count = len(last) - k
     closing = [text for row in last[len(last) - count :] for text in own_texts(row)]
-    words = [text for text in closing if _SUMMARY.fullmatch(text)]
-    return 0 if all(map(_ALSO_A_NAME.fullmatch, words)) else count
+    words = [text for text in closing if cell_words.SUMMARY.fullmatch(text)]
+    return 0 if all(map(cell_words.ALSO_A_NAME.fullmatch, words)) else count
 
 
 def closing_note(line: int, row: Row) -> str:
@@ -94,10 +84,10 @@ def _is_summary(row: Row, before: Sequence[Row], place: int | None) -> bool:
     words = {
         k: text
         for k, cell in enumerate(row)
-        if (text := cell_text(cell)).casefold() not in ("", "-", "na", "n/a", "nan")
+        if (text := cell_text(cell)).casefold() not in cell_words.NO_VALUE | {"-"}
         and not (looks_numeric(text) or isinstance(cell, Formula) or text.startswith(("#", "=")))
     }
-    if not words or not all(map(_SUMMARY.fullmatch, words.values())):
+    if not words or not all(map(cell_words.SUMMARY.fullmatch, words.values())):
         return False  # an item has text of its own, such as a structure or a category
     if text_at(row, place):
         return place in words

@@ -327,3 +327,17 @@ def test_it_explains_its_guesses_for_a_pool_with_no_label(init):
     assert "delete the campaign file and run opal init again with --label" in printed
     assert '"series" is kept out only because' in printed
     assert "the main interval may be too narrow" in printed
+
+
+def test_every_rdkit_descriptor_is_a_feature(init):
+    names = [name for name, _ in pytest.importorskip("rdkit.Chem.Descriptors").descList]
+    values = np.random.default_rng(0).normal(size=(len(names), SIZE)).round(3)
+    keys, _ = init(dict(zip(names, values, strict=True)), "--yes")
+    assert (keys["label"]["column"], keys["pool"].get("prediction")) == ("label", None)
+    assert keys["pool"]["features"] == names
+
+
+@pytest.mark.parametrize("name", ["pred_toxic", "predToxic", "PRED TOXIC", "ToxicProb"])
+def test_a_prediction_names_the_label_in_any_spelling(init, name):
+    keys, _ = init({"age": NOISE, name: CHANCE}, "--yes")
+    assert (keys["label"]["column"].lower(), keys["pool"]["prediction"]) == ("toxic", name)

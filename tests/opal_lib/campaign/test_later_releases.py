@@ -11,9 +11,9 @@ import pytest
 from opal_lib import Campaign, OpalError
 from opal_lib.campaign.audit import labels, replay
 from opal_lib.campaign.start import starting
+from opal_lib.columns import cell_words
 from opal_lib.events import log, reader_version
 from opal_lib.inference.interval_method import IntervalMethod, todays_method
-from opal_lib.lab.values import cells
 from opal_lib.store import artifacts
 from tests.helpers import POOL, ROOT, deliver, design, finish, run, stored_at
 from tests.opal_lib.campaign.forging import forge
@@ -46,7 +46,7 @@ def campaign(isolated):
 @pytest.fixture
 def later_reader(campaign, monkeypatch):
     """It knows one more word for a failed assay."""
-    monkeypatch.setattr(cells, "_FAILED_WORDS", cells._FAILED_WORDS | {"no result yet"})
+    monkeypatch.setattr(cell_words, "FAILED", cell_words.FAILED | {"no result yet"})
     for module in (labels, log):
         monkeypatch.setattr(module, "reader_version", lambda: "later")
 

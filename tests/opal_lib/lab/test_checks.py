@@ -12,8 +12,10 @@ from scipy.stats import fisher_exact, mannwhitneyu
 from opal_lib.lab.checks.rank_test import rank_test
 from opal_lib.lab.checks.review import FALSE_ALARMS, Earlier, review, round_shares
 from opal_lib.lab.checks.sample import Forecasts, Received, Requests
+from opal_lib.labels.likelihoods import Bernoulli, Gaussian, Multinomial
 
 SIZE = 96
+LIKELIHOODS = {"continuous": Gaussian(), "binary": Bernoulli(), "categorical": Multinomial(3)}
 
 
 def requests_for(predictions, probabilities=None, segments=None):
@@ -36,7 +38,9 @@ def alarms(requests, labels, kind="continuous", parts=1, **earlier):
     rows = np.array_split(np.arange(len(labels)), rounds * parts)
     files = [Received(some, labels[some], readouts[some]) for some in rows]
     levels = FALSE_ALARMS * round_shares([SIZE] * rounds, [SIZE * rounds] * rounds)
-    return review(requests, files, kind, levels, range(1, rounds + 1), Earlier(**earlier))
+    return review(
+        requests, files, LIKELIHOODS[kind], levels, range(1, rounds + 1), Earlier(**earlier)
+    )
 
 
 def generated(seed, rounds=3):
@@ -164,7 +168,7 @@ def test_a_cumulative_round_is_compared_only_where_the_rounds_overlap():
     labels = 10 - np.abs(signal - 1) + 0.1 * random.normal(size=2 * SIZE)
     plain = requests_for(signal)
     chances = np.column_stack([np.full(2 * SIZE, 0.1), 0.5 * (signal > 1)])
-    cumulative = replace(plain, chances=chances)
+    cumulative = replace(plain, partial_rounds=[1, 2], chances=chances)
     assert alarms(plain, labels)
     assert not alarms(cumulative, labels)
     (alarm,) = alarms(cumulative, labels * np.repeat([1, 1000], SIZE))

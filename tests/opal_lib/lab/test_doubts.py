@@ -2,7 +2,7 @@
 
 import pytest
 
-from opal_lib.labels import units
+from opal_lib.columns import units
 from tests.opal_lib.lab.lab_files import FAILED, HELD, Lab, workbook
 
 RESULT = {"columns": {"IC50": "Result"}}

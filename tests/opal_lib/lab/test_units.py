@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from opal_lib import Campaign, OpalError, simulate
-from opal_lib.labels import units
+from opal_lib.columns import units
 from tests.opal_lib.lab.lab_files import HELD, UNDER_10, Lab, workbook
 
 

@@ -17,7 +17,8 @@ from opal_lib.campaign.audit.comparison import Discrepancy
 from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.start.starting import prepare
 from opal_lib.config.loading import parse_design
-from opal_lib.pool import id_hashes, roles, sample, sources
+from opal_lib.pool import columns as pool_columns
+from opal_lib.pool import id_hashes, sample, sources
 from opal_lib.pool.id_hashes import id_hashes as hashes_of
 from opal_lib.pool.sample import read_excerpt, read_sample
 from opal_lib.store import ranges
@@ -264,8 +265,10 @@ def test_pilot_rows_may_be_nowhere_in_the_pool_but_outside_the_groups():
 
 
 def test_only_the_sample_is_encoded(monkeypatch):
-    sizes, describe = [], roles.describe_molecules
-    monkeypatch.setattr(roles, "describe_molecules", lambda s: sizes.append(len(s)) or describe(s))
+    sizes, describe = [], pool_columns.describe_molecules
+    monkeypatch.setattr(
+        pool_columns, "describe_molecules", lambda s: sizes.append(len(s)) or describe(s)
+    )
     settings = design(estimand={"kind": "mean"}, budget=5, pool={"max_rows": 5, "smiles": "s"})
     prepared(settings, SMALL.assign(s="CCO"))
     assert sizes == [5]

@@ -1,7 +1,7 @@
-"""Read a table of results: each value, with everything beside it that bears on its meaning."""
+"""Read a table's results: each value, with everything beside it that bears on its meaning."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 from opal_lib.config.schema import LabelDesign
@@ -9,16 +9,13 @@ from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.record import LayoutRecord
 from opal_lib.lab.layout.roles import Layout
-from opal_lib.lab.values import endpoints, quality, shared_column, signs, unit_columns
-from opal_lib.lab.values.cells import Measurement, read_cells, shown
+from opal_lib.lab.layout.side_columns import annotator_column, side_columns
+from opal_lib.lab.values import endpoints, flags, signs, stated_units
+from opal_lib.lab.values.cells import Measurement, read_cells
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status, held
-from opal_lib.labels.units import is_unit
+from opal_lib.tables.cells import shown
 
-_ANNOTATOR = re.compile(
-    r"(?i)(^|[._ ])(worker|annotator|rater|labell?er|reader|coder|user|completed.by|users)"
-    r".?(id|name)?$|^_session_id$"
-)
 _SECOND_REPLICATE = re.compile(r"(?i)(rep(licate)?|run|trial|[nr#])[ _=#.-]*2")
 
 
@@ -42,45 +39,25 @@ def entries_of_table(
         from_lab: False for a pool or pilot data, whose columns are about many things. Only signs,
             units and the columns in lab.accept count there.
     """
-    design = layout.design
     entries = Entries({field: _column_entries(layout, field) for field in layout.values})
-    remaining = [field for field in layout.others if field.filled or _is_listed(field, layout)]
-
-    def take(is_of_kind: Callable[[Field, Layout], bool]) -> list[Field]:
-        found = [field for field in remaining if is_of_kind(field, layout)]
-        remaining[:] = [field for field in remaining if field not in found]
-        return found
-
-    of_signs, of_units = take(signs.is_sign_column), take(unit_columns.is_unit_column)
-    if not from_lab:
-        remaining = take(_is_listed)
-        of_units = [field for field in of_units if any(map(is_unit, field.filled))]
-    of_labels = take(shared_column.names_labels)
-    shared_column.keep_own_rows(layout, entries, of_labels)
-    of_endpoints = take(endpoints.is_endpoint_column)
-    for field in of_endpoints:
+    beside = side_columns(layout, from_lab)
+    endpoints.keep_own_rows(layout, entries, beside.label_names)
+    for field in beside.endpoints:
         endpoints.apply_endpoint(layout, entries, field, conventions)
-    of_endpoints += of_labels
-    layout.note_role("endpoint", *of_endpoints)
-    if design.label.is_measured:
-        for field in take(signs.is_limit_flag):
-            layout.note_role("sign", field)
-            signs.apply_limit_flag(entries, field)
-    quality.apply_verdicts(layout, entries, remaining)
-    if design.label.is_measured:
-        signs.apply_signs(layout, entries, of_signs)
-        signs.apply_remarks(layout, entries, [f for f in remaining if not _is_listed(f, layout)])
-        unit_columns.apply_units(layout, entries, of_units, of_endpoints, conventions)
+    for field in beside.limit_flags:
+        signs.apply_limit_flag(entries, field)
+    flags.apply_flags(layout, entries, beside.rest)
+    if layout.design.label.is_measured:
+        signs.apply_signs(layout, entries, beside.signs)
+        signs.apply_remarks(layout, entries, [f for f in beside.rest if not layout.is_listed(f)])
+        naming = beside.endpoints + beside.label_names
+        stated_units.apply_units(layout, entries, beside.units, naming, conventions)
     if from_lab:
         signs.hold_not_detected(layout, entries)
         _hold_beside_unnamed_numbers(layout, entries)
         _hold_above_missing_ids(layout, entries)
         _name_annotators(layout, entries)
     return entries.all()
-
-
-def _is_listed(field: Field, layout: Layout) -> bool:
-    return field.is_named(layout.design.lab.accept)
 
 
 def _column_entries(layout: Layout, field: Field) -> list[Entry | None]:
@@ -120,7 +97,7 @@ def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
     if not (field and field.is_numeric and layout.design.label.is_measured):
         return
     is_unnamed = not (field.heading or field.is_bookkeeping)
-    if (is_unnamed or _SECOND_REPLICATE.fullmatch(field.heading)) and not _is_listed(field, layout):
+    if (is_unnamed or _SECOND_REPLICATE.fullmatch(field.heading)) and not layout.is_listed(field):
         for row, text in enumerate(field.texts):
             for entry in entries.in_row(row) if text else []:
                 entry.hold(
@@ -150,10 +127,9 @@ def _hold_above_missing_ids(layout: Layout, entries: Entries) -> None:
 
 
 def _name_annotators(layout: Layout, entries: Entries) -> None:
-    field = next((field for field in layout.others if _ANNOTATOR.search(field.heading)), None)
-    if field is not None and len(layout.values) == 1:
-        if layout.design.label.replicates == "majority":  # no other rule tells annotators apart
-            layout.note_role("annotator", field)
+    """Only the rule "majority" tells annotators apart."""
+    if layout.design.label.replicates == "majority" and (field := annotator_column(layout)):
+        layout.note_role("annotator", field)
         for row, text in enumerate(field.texts):
             for entry in entries.in_row(row):
                 entry.annotator = text[:100]

@@ -3,25 +3,31 @@
 import re
 import unicodedata
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
-from opal_lib.core.names import column_key
-from opal_lib.labels import units
-from opal_lib.labels.base import Label
+from opal_lib.columns import units, vocabulary
+from opal_lib.columns.names import CAPITALISED_WORD, column_key
 
 _REPLICATE = re.compile(
     r"(?:(?:rep(?:licate|eat)?|run|trial|exp(?:eriment)?|rater|ann(?:otator)?|coder|reader|worker|[nr#])"
     r"[ _=#.-]*)(\d{1,2}|(?<=[ _-])[A-F])",
     re.I,
 )
-_SECOND_REPLICATE = re.compile(r"(?i)repeat|retest|dup(licate)?")
+_SECOND_REPLICATE = re.compile(r"(?i)" + "|".join(sorted(vocabulary.REPEATS)))
 _BARE_REPLICATE = re.compile(r"\d{1,2}|[A-F]")
 _SUMMARY = re.compile(r"mean|avg|average|median|geo ?mean|geometric mean", re.I)
 _MAY_LEAD = re.compile(rf"%|pct|percent|{_SUMMARY.pattern}|{_REPLICATE.pattern}", re.I)
 _VALUE = re.compile(r"(?i)value|result|in")
 _BRACKETED = re.compile(r"(.*?)[ _,]*(?:\((.*)\)|\[(.*)\])")
 _SEPARATOR = re.compile(r"[ _,./-]+|(?=%)|(?<=%)|(?<=\d)(?=[pnuμm]M$)")
+# Also where capitals begin a word, as in MeanIC50 or IC50Rep2.
+_ANY_GAP = re.compile(
+    rf"{_SEPARATOR.pattern}|(?:{CAPITALISED_WORD.pattern}|(?<=\d)(?=[A-Z]))(?=[A-Za-z]{{2}})"
+)
 _LONGEST = 120  # a longer text is a sentence, and no heading
 _NOT_AFTER_A_NAME = ("d", "g", "h", "l", "m", "s", "au", "pa", "da", "eq", "cal", "cells", "copies")
+LONGEST_HEADING = 300
+_VALUE_WORDS = re.compile(r"values?|results?|responses?|^answer(?=.)")
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,9 @@ def describe_all(text: str, heading: Heading) -> Heading | None:
     return None
 
 
-def _shorter_names(text: str, heading: Heading, depth: int = 4) -> list[tuple[str, Heading]]:
+def _shorter_names(
+    text: str, heading: Heading, gaps: re.Pattern[str] = _ANY_GAP, depth: int = 4
+) -> list[tuple[str, Heading]]:
     """Each name that is left when descriptions are taken off the text's ends, longest first."""
     found = [(text, heading)]
     if not depth or len(text) > _LONGEST:
@@ -84,7 +92,7 @@ def _shorter_names(text: str, heading: Heading, depth: int = 4) -> list[tuple[st
     options = []
     if parts := _BRACKETED.fullmatch(text):
         options.append((parts[1], describe_all(parts[2] or parts[3] or "", heading)))
-    for gap in _SEPARATOR.finditer(text):
+    for gap in gaps.finditer(text):
         left, right = text[: gap.start()], text[gap.end() :]
         if left and right:
             options.append((left, describe(right, heading, bracketed=False)))
@@ -92,7 +100,7 @@ def _shorter_names(text: str, heading: Heading, depth: int = 4) -> list[tuple[st
                 options.append((right, describe(left, heading, bracketed=False)))
     for rest, described in options:
         if rest and described is not None:
-            found += _shorter_names(rest, described, depth - 1)
+            found += _shorter_names(rest, described, gaps, depth - 1)
     return found
 
 
@@ -107,7 +115,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     >>> split_unit("IC50_uM"), split_unit("Clearance (mL/min)"), split_unit("score_m")
     (('IC50', 'uM'), ('Clearance', 'mL/min'), ('score_m', None))
     """
-    for rest, heading in _shorter_names(_tidied(name), Heading(), depth=1):
+    for rest, heading in _shorter_names(_tidied(name), Heading(), _SEPARATOR, depth=1):
         # "5 min" and "10 uM" are the assay's conditions, and "min" alone is a minimum.
         is_condition = re.search(r"(^|[ _@])[\d.]+$", rest) or re.search(
             r"(?i)(^min|[ _]min$)", name
@@ -136,8 +144,8 @@ def match_heading(text: str, name: str) -> Heading | None:
     return None
 
 
-def declared_unit(settings: Label) -> str | None:
-    """`label.unit`, or else the unit in the column's name, as in IC50_uM."""
-    if not settings.is_measured:
-        return None
-    return units.spelled(settings.unit) if settings.unit else split_unit(settings.column)[1]
+@lru_cache(maxsize=4096)
+def bare_name(heading: str, role: re.Pattern[str] | None = None) -> str:
+    """What a heading is about, less its unit and the words for its role: IC50, of "IC50 sign"."""
+    key = re.sub(r"[\W_]+", "", split_unit(heading[:LONGEST_HEADING])[0].casefold())
+    return _VALUE_WORDS.sub("", role.sub("", key) if role else key)

@@ -1,0 +1,119 @@
+"""The words in columns' cells, in lower case unless a comment or a pattern says otherwise."""
+
+import re
+import unicodedata
+
+from opal_lib.columns.vocabulary import BEYOND_LIMIT, POTENCY, UNIT
+
+# No value. Each reader adds what cannot be a value in its own kind of column.
+
+NO_VALUE = {"", "na", "n/a", "nan"}
+BLANKS = NO_VALUE | {"-", "–", "—", "none", "null"}  # beside a lab's result
+PLACEHOLDERS = {"-", "?", ".", "#n/a", "null"}
+MISSING = NO_VALUE | PLACEHOLDERS | {"none", "nd"}  # among a pool's numbers
+AS_ABOVE = BLANKS | {'"', "''", "〃", "same", "ditto"}
+
+# Results.
+
+_TRUE, _FALSE = {"true", "yes", "y", "1"}, {"false", "no", "n", "0"}
+YES = _TRUE | {"x", "1.0", "ja", "oui", "是"}
+NO = _FALSE | {"0.0", "nein", "non", "否"}
+POSITIVE = _TRUE | {"active", "positive", "pos"}
+NEGATIVE = _FALSE | {"inactive", "negative", "neg"}
+BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}  # a pool reads these as numbers
+ND = {"nd", "n.d.", "n.d", "n/d"}  # "not determined" to some labs, "not detected" to others
+FAILED = (NO_VALUE - {""}) | {"n.a.", "nt", "qns", "fail", "failed", "inconclusive", "invalid"}
+FAILED |= {"not determined", "not tested", "ignore", "skip", "skipped"}
+# These are a cell's value, and so are neither a column's name nor a unit.
+VALUES = (POSITIVE | NEGATIVE | MISSING) - {"", "0", "1"}
+VALUES |= {"pass", "fail", "failed", "missing", "pending", "error", "n.d.", "nt"}
+# Of a label's two classes, one of these is the negative.
+ABSENCE = re.compile(r"(?i)normal|benign|healthy|control|clean|ham|safe|absent|none|ok|other|-1")
+NEGATED = re.compile(r"(?i)(?:no|non|not|un|in|ir|dis)[\W_]*(.+)")
+
+# Signs and limits.
+
+SIGNS = {sign: sign for sign in ("<", ">", "<=", ">=")} | {"<<": "<", ">>": ">"}
+SIGNS |= dict.fromkeys(("≤", "≦", "⩽", "=<"), "<=") | dict.fromkeys(("≥", "≧", "⩾", "=>"), ">=")
+SIGNS |= {"&lt;": "<", "&gt;": ">", "=": "", "==": "", "~": "", "≈": ""}
+
+
+SIGN_ABBREVIATIONS = {
+    "lt": "<",
+    "gt": ">",
+    "le": "<=",
+    "ge": ">=",
+    "lte": "<=",
+    "gte": ">=",
+    "eq": "",
+}
+SIGN_WORDS = SIGN_ABBREVIATIONS | {"equal": "", "equals": "", "exact": ""}
+SIGN_WORDS |= {"less than": "<", "greater than": ">", "left": "<", "right": ">"}
+SIGN_WORDS |= dict.fromkeys((*BLANKS, "no", "false", "0"), "")
+# Environmental labs write U beside the reporting limit, for a result below it.
+UNDETECTED_CODES = {"U", "UJ"}
+OTHER_LAB_CODES = {"J", "B", "E", "D", "R", "H", "JB"}
+OUT_OF_RANGE = re.compile(
+    rf"(?i)\W{{0,3}}(?:(?:result|value|[a-z]{{2}}50) (?:is |was )?)?(?:{BEYOND_LIMIT})"
+    r"(?: ?[-–:(,;.].*|\W{0,3})"
+)
+NOT_DETECTED = re.compile(r"(?i)detect(?!or)|(?<![a-z])(?:l?lo[dq]|b[lq][ql]|bdl|bloq)(?![a-z])")
+NOT_DETERMINED = re.compile(r"(?i)\bn\.?/?d\b.{0,12}not (determined|done)")
+
+# Flags.
+
+PASS = re.compile(
+    r"(qc )?(pass(ed)?|ok(ay)?|good|valid(ated)?|manually validated|approved?|accept(ed|able)?|"
+    r"submitted|completed?|done|final|released|reported|verified|included?|in spec|no flags?|"
+    r"authori[sz]ed|amended|corrected|confirmed|reviewed|checked|retested|repeated|finished|"
+    r"success(ful)?|converged|normal|within (limits|range|spec)|meets criteria|"
+    r"not? (an )?(errors?|issues?|outlier|excluded|flagged)|bestanden|i\.? ?o\.?|合格|[p✓✔])( qc)?"
+    r"|pass(ed)? ?[-(] ?(auto\w*|manual\w*|reviewed)\)?"
+)
+FAIL = re.compile(
+    r"((qc|assay|well|plate|run|fit|curve|control|sample|result) )?"
+    r"(fail(ed|ure)?|invalid(ated)?|nok|reject(ed)?|"
+    r"not (valid|ok|passed|done|converged|reportable|approved|accepted)|excluded?|discard(ed)?|"
+    r"cancell?ed|skip(ped)?|void(ed)?|omit(ted)?|masked|outlier|error|aborted|contaminated|"
+    r"disagree|incorrect|do not (use|report)|nicht bestanden|n\.? ?i\.? ?o\.?|不合格|[✗✘])( qc)?"
+)
+FAIL_WITH_CAUSE = re.compile(rf"{FAIL.pattern}\s*[-–:(,;].*")
+PLAIN_PASSES = {"pass", "passed", "ok", "valid"}  # beside these, another word is an objection
+PROBLEM = re.compile(
+    r"insoluble|precipitat|\blost|insufficient|ha?emoly|degraded|expired|suspect|warn|question|"
+    r"unreliable|error|fail|invalid|reject|\bbad\b"
+)
+DO_NOT_USE = re.compile(r"(do not|don't) (use|report)( this \w+)?($|[.!,;)]| -)")
+WAS_REPEATED = re.compile(r"repeat|re-?(run|ran|test)|redone")
+UNFINISHED = {"pending", "draft", "preliminary", "provisional", "in progress", "retest", "rerun"}
+UNFINISHED |= {"repeat", "on hold", "x"}
+
+# Endpoints, units and summaries.
+
+POTENCY_NAME = re.compile(rf"(?i)(p|log ?)?({POTENCY}|K[idbm]|MIC)(?![^\W_]).{{0,12}}")
+ENDPOINT = re.compile(
+    rf"{POTENCY_NAME.pattern}|(log ?)?(Emax|potency|(% ?)?inhibition|solubility|clearance|CLint|"
+    r"t1/2|half.life|Papp|permeability|log ?[DP]|viability)\b(?! of ).{0,12}"
+)
+# What a row of units has in the id's column.
+UNITS_CAPTION = re.compile(rf"(?i)\W*({UNIT}|unit\(s\)|ед\. ?изм)?\W*")
+STATISTICS = {"mean", "average", "median", "sd", "stdev", "sem", "cv", "%cv"}
+SUMMARY = re.compile(
+    r"(?:(?:grand|overall|column|sub)[ -]?)?"
+    r"(?:totals?|sum|mean|average|avg|median|count|n|min|max|minimum|maximum|sd|std|stdev|"
+    r"std\.? ?dev|standard deviation|summe|gesamt|mittelwert|moyenne|somme|totale|promedio|"
+    r"итого|всего|среднее|合计|总计|合計|総計|平均|平均值|합계|평균)"
+    r"(?: (?:count|rows|items|records|compounds|samples))?\.?\s*(?:\(.*\))?\s*(?:[:=]\s*[\d.,]*)?",
+    re.IGNORECASE,
+)
+# These close a table only beside a plainer word, as they also name a gene, a state or a person.
+ALSO_A_NAME = re.compile("n|min|max|sd|std", re.IGNORECASE)
+
+
+def sign_of(text: str) -> str | None:
+    """The sign that a cell holds: "" for an exact value, and None if the cell is no sign.
+
+    >>> [sign_of(text) for text in ("'>'", "≦", "＜", "=", "M")]
+    ['>', '<=', '<', '', None]
+    """
+    return SIGNS.get(unicodedata.normalize("NFKC", text).strip("'\" ").replace(" ", ""))

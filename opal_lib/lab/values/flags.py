@@ -1,0 +1,216 @@
+"""The lab's own judgement of a row: QC flags, rejected crowd work, and an annotator's answer."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from opal_lib.columns import cell_words, vocabulary
+from opal_lib.columns.names import name_words
+from opal_lib.core.verdict_codes import Code
+from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.roles import Layout
+from opal_lib.lab.values.entries import Entries, Entry
+from opal_lib.labels.base import Reading, Status
+from opal_lib.tables.cells import category, looks_numeric
+
+_ANSWERS = {"accept", "reject", "ignore"}
+_DIGIT = re.compile(r"-?\d")
+_FEW_VALUES = 12  # a column with more is free text
+
+
+def accepted_values(field: Field, layout: Layout) -> set[str] | None:
+    """The values that lab.accept lists for a column, if it lists any."""
+    found = [values for name, values in layout.design.lab.accept.items() if field.is_named([name])]
+    return {normalised(value) for values in found for value in values} if found else None
+
+
+def is_accepted(text: str, accepted: set[str]) -> bool:
+    return normalised(text) in accepted
+
+
+def apply_flags(layout: Layout, entries: Entries, fields: list[Field]) -> None:
+    named = {field: layout.is_named_for_label(field, vocabulary.FLAG_ROLE) for field in fields}
+    # Argilla gives a status for the record and one for each response. The response's decides.
+    has_own_status = any(named[field] and field.words & vocabulary.PROGRESS for field in fields)
+    for field in fields:
+        accepted = accepted_values(field, layout)
+        is_anothers = named[field] is False and bool(_other_words(field))
+        if accepted is None and (is_anothers or _is_no_flag(field)):
+            continue
+        if accepted is None and has_own_status and not named[field] and field.heading == "status":
+            continue
+        if field.heading.casefold() == "answer" and set(map(normalised, field.filled)) <= _ANSWERS:
+            layout.note_role("flag", field)
+            _apply_answers(layout, entries, field)
+            continue
+        verdicts: Mapping[str, Status | None]
+        if accepted is None:
+            verdicts = _by_content(field, is_about_label=bool(named[field]))
+        else:
+            verdicts = {text: _by_list(text, accepted) for text in set(field.texts)}
+        if verdicts or _is_named_as_flag(field):
+            layout.note_role("flag", field)
+        for value in layout.values_for(field) if any(verdicts.values()) else []:
+            for entry, text in zip(entries.by_column[value], field.texts, strict=True):
+                if entry and (verdict := verdicts.get(text)):
+                    # lab.accept does not make a failed assay of a result that has not come yet.
+                    fails = verdict is Status.FAILED and (accepted is None or bool(entry.text))
+                    _apply_verdict(entry, field, text, fails)
+
+
+def _apply_verdict(entry: Entry, field: Field, text: str, fails: bool) -> None:
+    says = f"the column {field.title!r} " + (f"says {text[:40]!r}" if text else "is empty")
+    if fails:
+        entry.fail(
+            Code.REJECTED,
+            f"{says}, so the result does not count; if it should, list that in lab.accept",
+        )
+    else:
+        entry.hold(
+            Code.FLAGGED,
+            f"{says}; list the values that let a row count in lab.accept, or put the column in "
+            "lab.ignore",
+        )
+
+
+def _by_list(text: str, accepted: set[str]) -> Status | None:
+    if is_accepted(text, accepted):
+        return None
+    return Status.FAILED if text and normalised(text) not in cell_words.UNFINISHED else Status.HELD
+
+
+def _apply_answers(layout: Layout, entries: Entries, field: Field) -> None:
+    """Prodigy shows a label, and the annotator accepts it, rejects it or passes over the item."""
+    chose = next((other for other in layout.others if other.heading == "accept"), None)
+    shown = all(value.heading.casefold() == "label" for value in layout.values)
+    for row, text in enumerate(field.texts):
+        # Where the annotator chose among options, a rejection is of the item itself.
+        denies = shown and not (chose and chose.texts[row]) and not layout.design.label.is_measured
+        for entry in entries.in_row(row):
+            _apply_answer(entry, field, normalised(text), denies)
+
+
+def _apply_answer(entry: Entry, field: Field, answer: str, denies: bool) -> None:
+    says = f"the column {field.title!r} says {answer!r}"
+    if answer == "reject" and denies:
+        if entry.status is Status.VALUE:
+            label = 1 - float(entry.reading.label or 0)
+            entry.value = Reading(Status.VALUE, label, reason=f"{says}, so it counts as {label:g}")
+    elif answer in ("reject", "ignore"):
+        entry.fail(Code.REJECTED, says)
+    elif not answer:
+        entry.hold(
+            Code.FLAGGED,
+            f"the column {field.title!r} is empty; fill it in, or put it in lab.ignore",
+        )
+
+
+def normalised(text: object) -> str:
+    plain = unicodedata.normalize("NFKC", category(text)[:300]).casefold().replace("_", " ")
+    return " ".join(plain.split()).rstrip(".") or plain
+
+
+def _is_no_flag(field: Field) -> bool:
+    words = name_words(field.heading) or [""]
+    is_listed = bool(vocabulary.NO_FLAG.fullmatch(" ".join(words)))
+    return (
+        is_listed or words[-1] in vocabulary.ENDS_NO_FLAG or words[0] in vocabulary.BEGINS_NO_FLAG
+    )
+
+
+def _is_named_as_flag(field: Field) -> bool:
+    """True of "QC" and "Plate status", and not of "Water quality zone"."""
+    return bool(field.words & vocabulary.FLAGS) and not _other_words(field)
+
+
+def _other_words(field: Field) -> set[str]:
+    """The words of a column's name that say neither its role nor that it is about the assay."""
+    return {word for word in field.words - vocabulary.FLAGS - vocabulary.FILLERS if word.isalpha()}
+
+
+def _by_content(field: Field, is_about_label: bool) -> dict[str, Status]:
+    """The texts of a column that fail or hold their rows."""
+    is_named = bool(field.words & vocabulary.FLAGS)
+    is_ours = is_about_label or not _other_words(field)
+    # Figures, such as a plate's Z′, are no verdicts. Single digits under "QC" are codes.
+    may_be_codes = is_named and is_ours and field.words != {"quality"}
+    are_codes = field.is_yes_or_no or (may_be_codes and all(map(_DIGIT.fullmatch, field.filled)))
+    texts = {t: normalised(t) for t in field.filled if are_codes or not looks_numeric(t)}
+    passes = {plain for plain in texts.values() if cell_words.PASS.fullmatch(plain)}
+    texts = {text: plain for text, plain in texts.items() if plain not in passes}
+    # "Water quality zone" has a verdict's word in its name, and nothing else of one.
+    if is_named and (
+        is_ours or passes or field.is_yes_or_no or name_words(field.heading)[-1] in vocabulary.FLAGS
+    ):
+        return _of_named_column(field, texts, passes, is_ours)
+    is_pass_or_other = passes & {"pass", "passed"} and len(field.filled) <= _FEW_VALUES
+    if is_pass_or_other and not field.is_comment:
+        return dict.fromkeys(texts, Status.HELD)
+    return {text: Status.HELD for text, plain in texts.items() if _objects(field, plain, passes)}
+
+
+def _of_named_column(
+    field: Field, texts: dict[str, str], passes: set[str], is_ours: bool
+) -> dict[str, Status]:
+    found = {
+        t: verdict for t, plain in texts.items() if (verdict := _verdict(field, plain, passes))
+    }
+    # Where only the rows that count are ticked, an empty cell is a no. MTurk's Approve is optional.
+    is_ticked = field.is_yes_or_no and cell_words.NO.isdisjoint(texts.values())
+    if (
+        is_ticked
+        and field.words & (vocabulary.YES_IS_GOOD - {"approve"})
+        and not field.words & vocabulary.NEGATIONS
+    ):
+        found[""] = Status.HELD
+    # "Lipinski pass" and "Approved drug" may not be about the assay, so they fail no row.
+    return (
+        found if is_ours or field.words & vocabulary.QUALITY else dict.fromkeys(found, Status.HELD)
+    )
+
+
+def _objects(field: Field, text: str, passes: set[str]) -> bool:
+    """Whether a text speaks against its row, in a column that is not clearly one of verdicts."""
+    if cell_words.FAIL.fullmatch(text):
+        return True
+    if text in ("ng", "bad"):
+        return bool(passes & cell_words.PLAIN_PASSES) or not _other_words(field)
+    if cell_words.FAIL_WITH_CAUSE.fullmatch(text) and (
+        field.is_comment or len(field.filled) <= _FEW_VALUES
+    ):
+        return not cell_words.WAS_REPEATED.search(text)
+    if field.is_comment:
+        return bool(cell_words.DO_NOT_USE.search(text))
+    name = field.words - vocabulary.FILLERS
+    if len(name) != 1:
+        return False
+    if not field.is_yes_or_no:
+        return name <= {"error", "errors"} and text not in cell_words.NO
+    is_yes = (text in cell_words.YES) != bool(field.words & vocabulary.NEGATIONS)
+    return name <= (vocabulary.YES_MAY_BE_BAD if is_yes else vocabulary.YES_MAY_BE_GOOD)
+
+
+def _verdict(field: Field, text: str, passes: set[str]) -> Status | None:
+    """The verdict of a text that is not a word for passing, in a column named as a verdict."""
+    words, is_yes, is_no = field.words, text in cell_words.YES, text in cell_words.NO
+    if cell_words.FAIL.fullmatch(text) or cell_words.FAIL_WITH_CAUSE.fullmatch(text):
+        return Status.FAILED
+    if words & (vocabulary.YES_IS_BAD | vocabulary.YES_IS_GOOD):
+        if not (is_yes or is_no):  # MTurk's Reject holds the reason
+            return Status.FAILED if field.heading == "Reject" else Status.HELD
+        yes_is_bad = bool(words & vocabulary.YES_IS_BAD) != bool(words & vocabulary.NEGATIONS)
+        return Status.FAILED if is_yes == yes_is_bad else None
+    if words & vocabulary.WARNINGS:
+        return None if is_no else Status.HELD
+    if field.is_comment and "validity" not in words:
+        return Status.HELD if cell_words.DO_NOT_USE.search(text) else None
+    if words & vocabulary.QUALITY:
+        if _DIGIT.fullmatch(text):  # any code could be the pass
+            return Status.HELD if len(field.filled) > 1 else None
+        return None if is_yes and text != "x" else Status.HELD
+    is_unknown = passes & cell_words.PLAIN_PASSES and text not in ("active", "inactive")
+    return (
+        Status.HELD
+        if text in cell_words.UNFINISHED or cell_words.PROBLEM.search(text) or is_unknown
+        else None
+    )
