@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opal_lib.columns.names import column_key
 from opal_lib.config.estimand_keys import CLASSIFICATION_METRICS
 from opal_lib.config.schema import Design
 from opal_lib.config.sections import EstimandSettings
 from opal_lib.core.arrays import Bools
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.core.imports import import_object
-from opal_lib.core.names import column_key
 from opal_lib.estimands.auc import AUC
 from opal_lib.estimands.base import Estimand, Reads
 from opal_lib.estimands.causal import ATE
