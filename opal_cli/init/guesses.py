@@ -31,7 +31,7 @@ from opal_lib.tables.cells import category
 
 MOST_CLASSES = 1000
 # Words that a prediction's name may have whatever the label is.
-ANY_LABEL = subject("score grade rating relevance output yes positive") | {"label", "answer", "y"}
+_ANY_LABEL = subject("score grade rating relevance output yes positive") | {"label", "answer", "y"}
 _PREDICTION_OF = re.compile(
     r"(?i)(?:p|prob|proba|pred|predicted)[_ ](\D.*)|(\D.*)[_ ](?:prob|proba|pred|predicted)"
 )
@@ -81,7 +81,7 @@ def _underscored(name: str) -> str:
 def _stated_label(predictions: list[str]) -> list[str]:
     matches = filter(None, map(_PREDICTION_OF.fullmatch, map(_underscored, predictions)))
     named = [found[1] or found[2] for found in matches]
-    named = [name for name in named if subject(name) - ANY_LABEL and can_be_an_answer(name)]
+    named = [name for name in named if subject(name) - _ANY_LABEL and can_be_an_answer(name)]
     return named[:1] if len(set(map(subject, named))) == 1 else []
 
 
@@ -116,7 +116,7 @@ def _cells(survey: Survey, name: str) -> "pd.Series[int]":
 
 
 def _is_measured(survey: Survey, name: str) -> bool:
-    """Also where many cells are like `>10` or `5 nM`."""
+    """Whether most cells are numbers, counting the likes of `>10` or `5 nM`."""
     cells = _cells(survey, name)[:500]
     read = read_cells(cells.index, ContinuousLabel())
     return bool(2 * cells[[isinstance(one, Measurement) for one in read]].sum() > cells.sum())
@@ -203,14 +203,14 @@ def model_outputs(survey: Survey, names: list[str]) -> list[str]:
 
 
 def about_label(outputs: list[str], label: str, other_columns: list[str]) -> list[str]:
-    """Those that name the label, or else those that name no other column."""
-    own = subject(label) - ANY_LABEL
+    """The outputs that name the label, or else the outputs that name no other column."""
+    own = subject(label) - _ANY_LABEL
     naming = [name for name in outputs if own and own <= subject(name)]
-    others = {subject(name) - ANY_LABEL for name in other_columns if name not in outputs}
+    others = {subject(name) - _ANY_LABEL for name in other_columns if name not in outputs}
     return naming or [name for name in outputs if subject(name) not in others - {frozenset()}]
 
 
-def class_probabilities(survey: Survey, names: list[str]) -> dict[str, str]:
+def _class_probabilities(survey: Survey, names: list[str]) -> dict[str, str]:
     """Columns such as `p_cat` and `p_dog`, by their classes."""
     return {
         found[1]: name
@@ -221,7 +221,7 @@ def class_probabilities(survey: Survey, names: list[str]) -> dict[str, str]:
 
 def predicted_classes(survey: Survey, names: list[str]) -> list[str]:
     """The classes that these predictions choose among, if they are of a categorical label."""
-    table = class_probabilities(survey, names)
+    table = _class_probabilities(survey, names)
     total = sum(survey.columns[name].mean() for name in table.values())
     if len(table) > 2 and abs(total - 1) < 0.05:
         return list(table)
@@ -245,8 +245,8 @@ def likely_predictions(survey: Survey, outputs: list[str], label: Label) -> list
     numeric = [name for name in outputs if survey.is_numeric(name)]
     if not label.likelihood.discrete:
         return numeric
-    positive = {"1", "true", "yes", "pos", "positive", *map(class_key, label.positive)}
-    table = class_probabilities(survey, numeric)
+    positive = (cell_words.POSITIVE - {"y", "active"}) | set(map(class_key, label.positive))
+    table = _class_probabilities(survey, numeric)
     if chosen := [name for value, name in table.items() if class_key(value) in positive]:
         return chosen[:1]
     soft = [n for n in numeric if survey.is_probability(n) and survey.columns[n].nunique() > 2]
@@ -261,7 +261,7 @@ def _class_table(survey: Survey, names: list[str], label: Label) -> dict[str, st
     def plain(name: str) -> str:
         return re.sub(r"[\W_]", "", class_key(name))
 
-    columns = {plain(value): name for value, name in class_probabilities(survey, names).items()}
+    columns = {plain(value): name for value, name in _class_probabilities(survey, names).items()}
     table = {name: columns[plain(name)] for name in label.class_names if plain(name) in columns}
     return table if len(set(table.values())) == len(table) >= len(label.classes) - 1 else {}
 
@@ -286,7 +286,7 @@ def as_prediction(survey: Survey, names: list[str], label: Label) -> Prediction 
     return names[0] if len(names) == 1 else names or None
 
 
-def series(names: list[str]) -> set[str]:
+def _series(names: list[str]) -> set[str]:
     """Columns such as `bit_1` to `bit_2048`, which are many and differ only by a number."""
     stems = {name: re.sub(r"\d+", "#", name) for name in names}
     counts = Counter(stems.values())
@@ -307,7 +307,7 @@ def may_be_unnamed_label(survey: Survey, name: str) -> bool:
 
 
 def holds_a_label(survey: Survey, name: str, role: Role, labels: list[Label]) -> str | None:
-    """Why the column seems to, if it does."""
+    """Why the column seems to hold one of the labels, or None."""
     if is_coordinate(name, survey.columns):
         return None
     step = len(survey.table.lines) // _ROWS_TO_COMPARE + 1
@@ -321,7 +321,7 @@ def holds_a_label(survey: Survey, name: str, role: Role, labels: list[Label]) ->
 
 def likely_features(survey: Survey, names: list[str]) -> tuple[list[str], dict[str, list[str]]]:
     """The features, and by their reasons the columns that are left out but could be added."""
-    features, left_out, numbered = [], dict[str, list[str]](), series(names)
+    features, left_out, numbered = [], dict[str, list[str]](), _series(names)
     for name in names:
         levels, words = survey.columns[name].nunique(), name_words(name)
         if levels < 2 or not (survey.is_numeric(name) or levels <= _MOST_LEVELS):

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable
-from importlib.util import find_spec
 
 from opal_lib.columns import vocabulary
+from opal_lib.columns.contents import has_rdkit
 from opal_lib.columns.names import column_key, has_word, name_words, spaced
 
 _PREDICTION_PREFIXES = ("p", "ml")
@@ -37,7 +37,7 @@ def names_a_measurement(name: str) -> bool:
 
 def names_a_descriptor(name: str) -> bool:
     """Whether RDKit computes a descriptor of this name. False if RDKit is not installed."""
-    if find_spec("rdkit") is None:
+    if not has_rdkit():
         return False
     from rdkit.Chem import Descriptors
 

@@ -1,4 +1,4 @@
-"""The words in columns' cells, in lower case unless a comment or a pattern says otherwise."""
+"""The words in columns' cells, which are mostly compared in lower case."""
 
 import re
 import unicodedata
@@ -36,23 +36,15 @@ NEGATED = re.compile(r"(?i)(?:no|non|not|un|in|ir|dis)[\W_]*(.+)")
 SIGNS = {sign: sign for sign in ("<", ">", "<=", ">=")} | {"<<": "<", ">>": ">"}
 SIGNS |= dict.fromkeys(("≤", "≦", "⩽", "=<"), "<=") | dict.fromkeys(("≥", "≧", "⩾", "=>"), ">=")
 SIGNS |= {"&lt;": "<", "&gt;": ">", "=": "", "==": "", "~": "", "≈": ""}
-
-
-SIGN_ABBREVIATIONS = {
-    "lt": "<",
-    "gt": ">",
-    "le": "<=",
-    "ge": ">=",
-    "lte": "<=",
-    "gte": ">=",
-    "eq": "",
-}
+SIGN_ABBREVIATIONS = {"lt": "<", "gt": ">", "le": "<=", "ge": ">=", "eq": ""}
+SIGN_ABBREVIATIONS |= {"lte": "<=", "gte": ">="}
+SIGN_PHRASES = {"less than": "<", "greater than": ">"}
 SIGN_WORDS = SIGN_ABBREVIATIONS | {"equal": "", "equals": "", "exact": ""}
-SIGN_WORDS |= {"less than": "<", "greater than": ">", "left": "<", "right": ">"}
+SIGN_WORDS |= SIGN_PHRASES | {"left": "<", "right": ">"}
 SIGN_WORDS |= dict.fromkeys((*BLANKS, "no", "false", "0"), "")
 # Environmental labs write U beside the reporting limit, for a result below it.
 UNDETECTED_CODES = {"U", "UJ"}
-OTHER_LAB_CODES = {"J", "B", "E", "D", "R", "H", "JB"}
+LAB_CODES = UNDETECTED_CODES | {"J", "B", "E", "D", "R", "H", "JB"}
 OUT_OF_RANGE = re.compile(
     rf"(?i)\W{{0,3}}(?:(?:result|value|[a-z]{{2}}50) (?:is |was )?)?(?:{BEYOND_LIMIT})"
     r"(?: ?[-–:(,;.].*|\W{0,3})"

@@ -10,13 +10,11 @@ from opal_lib.columns.names import name_words, spaced
 
 _SMILES = r"(?:Cl|Br|[BCNOPSFIbcnops*]|\[[^\]\s]+\]|[\d()=#$%+\-./\\:@~])+(?: \|.*)?"
 _SMILES_TO_PARSE = 100
-
-
 _IMAGE_FILE = r"(?i).+\.(?:png|jpe?g|tiff?|bmp|gif|webp)"
 # Chinese, Japanese and Thai put no space between words, so two of their letters count as one.
 _WORD = r"[\u0e00-\u0e7f\u3040-\u9fff]{2}|(?:^|\s)[^\W\d_]{2}"
 _FEWEST_WORDS, _SAMPLE_ROWS = 3, 2000
-_FEWEST_IF_NAMED, _FEWEST = 5, 15
+_FEWEST_CLUSTERS_IF_NAMED, _FEWEST_CLUSTERS = 5, 15
 _MOST_CLUSTERS_SHOWN = 3
 
 
@@ -29,8 +27,8 @@ def are_compounds(names: Iterable[str]) -> bool:
 
 
 def share_of_smiles(column: pd.Series) -> float:
-    """Of a sample of the filled cells. Without RDKit, only their spelling is checked."""
-    cells = _sample(column)
+    """The share of a sample of cells that parses. Without RDKit, only the spelling is checked."""
+    cells = _smiles_sample(column)
     if not has_rdkit():
         return float(cells.str.fullmatch(_SMILES).mean()) if len(cells) else 0.0
     from rdkit import Chem, rdBase
@@ -40,11 +38,11 @@ def share_of_smiles(column: pd.Series) -> float:
 
 
 def likely_smiles(columns: Mapping[str, pd.Series]) -> list[str]:
-    """By their content, and those that are named so first."""
+    """Found by their cells. A column with "smiles" in its name comes first."""
     named = [name for name in columns if "smiles" in name.lower()]
     found = [name for name in named if share_of_smiles(columns[name]) > 0.5]
     for name, column in columns.items():
-        cells = _sample(column)
+        cells = _smiles_sample(column)
         # Ids such as C0011, and peptides such as CSNP, are valid SMILES too.
         is_varied = 2 * cells.nunique() > len(cells) > 0
         if name not in named and is_varied and cells.str.contains(r"[(=]|c\d").mean() > 0.5:
@@ -53,7 +51,7 @@ def likely_smiles(columns: Mapping[str, pd.Series]) -> list[str]:
     return found
 
 
-def _sample(column: pd.Series) -> pd.Series:
+def _smiles_sample(column: pd.Series) -> pd.Series:
     filled = column[column != ""]
     return filled.iloc[:: len(filled) // _SMILES_TO_PARSE + 1]
 
@@ -64,7 +62,7 @@ def is_for_remarks(name: str) -> bool:
 
 
 def _filled(column: pd.Series) -> pd.Series:
-    """A sample of its cells that are not empty. It has none if most of them are."""
+    """A sample of the column's filled cells, or no cells if the column is mostly empty."""
     cells = column.iloc[:: max(1, len(column) // _SAMPLE_ROWS)].astype(object).fillna("")
     filled = cells[cells != ""].map(str).astype(object)
     return filled if 2 * len(filled) > len(cells) else filled.iloc[:0]
@@ -93,7 +91,7 @@ def likely_texts(columns: Mapping[str, pd.Series]) -> list[str]:
 
 def likely_clusters(columns: Mapping[str, pd.Series]) -> list[str]:
     """The likeliest first. Of columns that split the rows alike, only one is given."""
-    strengths = {name: _strength(name, column) for name, column in columns.items()}
+    strengths = {name: _cluster_strength(name, column) for name, column in columns.items()}
     found: list[str] = []
     for name in sorted(filter(strengths.get, columns), key=lambda name: -strengths[name]):
         if not any(_split_alike(columns[name], columns[other]) for other in found):
@@ -103,7 +101,7 @@ def likely_clusters(columns: Mapping[str, pd.Series]) -> list[str]:
     return found
 
 
-def _strength(name: str, column: pd.Series) -> int:
+def _cluster_strength(name: str, column: pd.Series) -> int:
     """0 for a column that is unlikely to name clusters, and more the more its name says so."""
     words = [word.rstrip("0123456789") for word in name_words(name) if not word.isdecimal()]
     if any(map(vocabulary.NEVER_A_CLUSTER.fullmatch, words)):
@@ -119,7 +117,7 @@ def _strength(name: str, column: pd.Series) -> int:
     sizes = column.value_counts()
     repeated = sizes[sizes > 1]
     if (
-        len(repeated) < (_FEWEST_IF_NAMED if is_named else _FEWEST)
+        len(repeated) < (_FEWEST_CLUSTERS_IF_NAMED if is_named else _FEWEST_CLUSTERS)
         or repeated.sum() < len(column) * (0.25 if is_named else 0.75)
         or repeated.max() > len(column) / 2
     ):

@@ -13,7 +13,7 @@ _REPLICATE = re.compile(
     r"[ _=#.-]*)(\d{1,2}|(?<=[ _-])[A-F])",
     re.I,
 )
-_SECOND_REPLICATE = re.compile(r"(?i)" + "|".join(sorted(vocabulary.REPEATS)))
+_SECOND_REPLICATE = re.compile("|".join(sorted(vocabulary.REPEATS)), re.I)
 _BARE_REPLICATE = re.compile(r"\d{1,2}|[A-F]")
 _SUMMARY = re.compile(r"mean|avg|average|median|geo ?mean|geometric mean", re.I)
 _MAY_LEAD = re.compile(rf"%|pct|percent|{_SUMMARY.pattern}|{_REPLICATE.pattern}", re.I)
@@ -26,7 +26,7 @@ _ANY_GAP = re.compile(
 )
 _LONGEST = 120  # a longer text is a sentence, and no heading
 _NOT_AFTER_A_NAME = ("d", "g", "h", "l", "m", "s", "au", "pa", "da", "eq", "cal", "cells", "copies")
-LONGEST_HEADING = 300
+LONGEST_HEADING = 300  # the rest of a heading is not read
 _VALUE_WORDS = re.compile(r"values?|results?|responses?|^answer(?=.)")
 
 
@@ -35,8 +35,8 @@ class Heading:
     """What a heading says beside the label's name."""
 
     unit: str | None = None
-    replicate: str | None = None  # its number or letter
-    is_numbered: bool = False  # only a bare number or letter suggests that it is a replicate
+    replicate: str | None = None  # the replicate's number or letter
+    is_numbered: bool = False  # only a bare number or letter suggests a replicate
     is_summary: bool = False
 
 
@@ -125,6 +125,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     return name, None
 
 
+@lru_cache(maxsize=1024)
 def match_heading(text: str, name: str) -> Heading | None:
     """What the heading `text` says beside `name`, or None if it is another column's.
 

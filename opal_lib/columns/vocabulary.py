@@ -36,7 +36,7 @@ NUMBERED_THINGS = _words(f"{_PEOPLE} {_CLUSTERS} {_COMPOUNDS} assay item lot run
 # What a model wrote.
 
 _MODEL = r"preds?|predict\w*|model|llm|ai|auto|machine"
-# No ordinary word begins as the first three do. The others must be whole words, or Bertz would do.
+# No ordinary word begins with llm, gpt or xgb. The other names must be whole: Bertz is no BERT.
 _MODEL_FAMILIES = (
     r"(?:llm|gpt|xgb|chatgpt)\w*"
     r"|(?:claude|gemini|llama|mistral|qwen|bert|roberta|resnet)(?:label|score|pred|prob|judge)?s?"
@@ -70,7 +70,7 @@ ANSWERS = _words(
     "ラベル 結果 正解"
 )
 OUTCOMES_ALONE = _words("class target response decision")
-# These are answers if a person gave them. Alone, they are as often facts about the item.
+# Answers, if the name says that a person gave them. Alone, they are as often facts about the item.
 ANSWERS_IF_VOUCHED = OUTCOMES_ALONE | _words(
     "grade rating score category relevance relevant value call intent sentiment stance topic judge "
     "vote preference"
@@ -133,7 +133,7 @@ REMARKS = _any_of("notes?$|remark|rationale|explanation|reason")
 
 # The columns of a lab's table.
 
-# These say which work a column is about, as in "Curve QC", and name no other measurement.
+# Words that say which work a column is about, as in "Curve QC", and name no other measurement.
 CONTEXT = _words(
     "assay test run plate well batch curve fit control lab data result value sample point row "
     "record analysis method instrument assignment annotation task overall final"
@@ -201,7 +201,7 @@ ENDPOINT_NAME = re.compile(
     r"measurand|characteristic)(name|type)?|acname|lbtest(cd)?|activityname|"
     r"(standard|result|value|activity|data)type"
 )
-# These name many things, so they count only with other evidence.
+# Words that name many things, and so count only with other evidence.
 MAYBE_ENDPOINT = _words(
     "assay test type target species matrix timepoint cell time isoform condition tissue dose "
     "concentration conc component strain organism enzyme kinase protein fraction ph treatment"
@@ -223,7 +223,7 @@ QUALITY = _words("qc qa quality validity verdict")
 PROGRESS = _words("status state review approval")
 FLAGS = YES_IS_GOOD | YES_IS_BAD | WARNINGS | QUALITY | PROGRESS
 FLAG_ROLE = _any_of(*sorted(FLAGS, key=lambda word: (-len(word), word)))  # anywhere in a name
-# These have other meanings too, so they count only as a column's whole name, and only hold a row.
+# Words with other meanings too. They count only as a column's whole name, and only hold a row.
 YES_MAY_BE_GOOD = _words("use used keep accept success converged correct agree")
 YES_MAY_BE_BAD = _words(
     "void voided deleted removed ignore ignored skip drop knockout bad suspect contaminated "

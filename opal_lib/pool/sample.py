@@ -136,6 +136,8 @@ def _unreadable_columns(piece: Table) -> set[str]:
 
 @dataclass
 class _Piece:
+    """The rows that were kept from one piece of a file."""
+
     columns: dict[str, pd.Series]
     lines: Ints
     keys: Hashes

@@ -226,10 +226,6 @@ class Table:
     subheadings: dict[str, str] = field(default_factory=dict)  # such as a column's unit
 
     @classmethod
-    def of_lists(cls, cells: dict[str, list[object]], lines: list[int]) -> "Table":
-        return cls(list(cells), lambda name: pd.Series(cells[name], dtype=object), np.array(lines))
-
-    @classmethod
     def of_frame(cls, frame: pd.DataFrame, wanted: Wanted, name: str) -> "Table":
         frame = with_named_index(frame)
         try:

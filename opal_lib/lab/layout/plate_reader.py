@@ -92,7 +92,7 @@ class PlateReader:
 
     @cached_property
     def _other_columns(self) -> list[str]:
-        """These have a meaning already, so they give no plate or well whatever they are called."""
+        """The columns that have another meaning, and so never give a plate or a well."""
         design = self._design
         names = [
             design.pool.id,
@@ -129,7 +129,7 @@ class PlateReader:
         return names[0]
 
     def _plate_of(self, block: Block, file: str, is_alone: bool) -> str:
-        """A sheet or a file can name a plate only if it holds no other. They must all agree."""
+        """The name of a sheet or a file counts only if it has one table. All names must agree."""
         outer = [text for text in (block.place, file) if len(plates_named_in(text)) == 1]
         return self._plate_in([*block.titles, *([*block.below, *outer] if is_alone else [])])
 
@@ -202,7 +202,7 @@ class PlateReader:
         return codes
 
     def _of_grids(self, file: str, found: Contents) -> Contents:
-        """If one grid of a sheet is not plainly named, names may stand under their grids."""
+        """One unclear grid holds its whole sheet, since the names may stand under the grids."""
         sheets = [list(own) for _, own in groupby(found.blocks, lambda block: block.place)]
         read = [[self._named(g, file * (len(sheets) == 1), own) for g in own] for own in sheets]
         counts = Counter(name for own in read for name in own)

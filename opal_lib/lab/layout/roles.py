@@ -26,7 +26,7 @@ from opal_lib.tables.cells import cell_text
 from opal_lib.tables.table import UnreadableTable, Wanted
 
 
-def wanted_results(design: LabelDesign, needs_id: bool = True) -> Wanted:
+def wanted_results(design: LabelDesign) -> Wanted:
     label, row_id = design.label, design.pool.id
 
     def aliases(text: str) -> list[str]:
@@ -36,7 +36,7 @@ def wanted_results(design: LabelDesign, needs_id: bool = True) -> Wanted:
     words = (*label.positive, *label.negative, *label.failed, *label.words, *design.lab.ignore)
     names = (*design.lab_names("id"), *design.lab_names("label"), *design.lab.accept)
     return Wanted(
-        [row_id] * needs_id + [label.column],
+        [row_id, label.column],
         aliases=aliases,
         expected_text=[row_id, label.column, *names, *map(cell_text, words)],
         encoding=design.lab.encoding,
@@ -62,7 +62,7 @@ def is_another_labels(heading: str, design: LabelDesign) -> bool:
 
 
 class Layout:
-    """Raises `UnreadableTable` if it is not clear which column is the id, or the label.
+    """One table's columns, for one label. Raises `UnreadableTable` if the id or label is unclear.
 
     Attributes:
         id: The id column. Pilot data may have none.
@@ -198,7 +198,7 @@ class Layout:
     def assign(
         self, fields: list[Field], role: re.Pattern[str], step: int
     ) -> dict[Field, list[Field]]:
-        """For each of the label's columns, those of `fields` that apply to it.
+        """For each of the label's columns, the columns among `fields` that apply.
 
         Replicates may share one sign or unit, or each have its own. `step` is the side on which a
         field's own value usually stands.

@@ -38,11 +38,11 @@ def side_columns(layout: Layout, from_lab: bool) -> SideColumns:
     if not from_lab:
         rest[:] = filter(layout.is_listed, rest)
         of_units = [field for field in of_units if any(map(units.is_unit, field.filled))]
-    label_names, endpoints = take(_names_labels), take(_is_endpoint_column)
+    of_labels, endpoints = take(_names_labels), take(_is_endpoint_column)
     limit_flags = take(_is_limit_flag) if layout.design.label.is_measured else []
-    layout.note_role("endpoint", *endpoints, *label_names)
+    layout.note_role("endpoint", *endpoints, *of_labels)
     layout.note_role("sign", *limit_flags)
-    return SideColumns(of_signs, of_units, label_names, endpoints, limit_flags, rest)
+    return SideColumns(of_signs, of_units, of_labels, endpoints, limit_flags, rest)
 
 
 def annotator_column(layout: Layout) -> Field | None:
@@ -101,14 +101,11 @@ def _is_sign_column(field: Field, layout: Layout) -> bool:
 def _are_sign_codes(field: Field) -> bool:
     codes = set(field.filled)
     lower = {code.casefold() for code in codes}
-    if lower & {"less than", "greater than"}:
+    if lower & cell_words.SIGN_PHRASES.keys():
         return True
     if field.may_hold_initials and "eq" not in lower:
         return False
-    is_undetected = (
-        codes & cell_words.UNDETECTED_CODES
-        and codes <= cell_words.UNDETECTED_CODES | cell_words.OTHER_LAB_CODES
-    )
+    is_undetected = codes & cell_words.UNDETECTED_CODES and codes <= cell_words.LAB_CODES
     return bool(is_undetected or (lower and lower <= cell_words.SIGN_ABBREVIATIONS.keys()))
 
 
@@ -141,11 +138,8 @@ def _is_unit_column(field: Field, layout: Layout) -> bool:
     texts = list(field.filled)
     if field.is_numeric and not any(map(units.is_unit, texts[:100])):
         return False
-    # "Unit status" is about a unit of work.
-    if (
-        vocabulary.UNIT_NAME.search(field.spaced)
-        and field.spaced.split()[-1] not in vocabulary.FLAGS
-    ):
+    is_flag = vocabulary.FLAGS.intersection(field.spaced.split()[-1:])  # as "Unit status" is
+    if vocabulary.UNIT_NAME.search(field.spaced) and not is_flag:
         return True
     if field.words & vocabulary.SCALES or field.is_comment or field.may_hold_initials:
         return False
@@ -194,17 +188,13 @@ def _is_endpoint_column(field: Field, layout: Layout) -> bool:
     if _names_the_label(field, layout):
         return True
     # A row for the mean or the SD may stand among an id's replicates.
-    if (
-        any(text.casefold() in cell_words.STATISTICS for text in field.filled)
-        and not field.may_hold_initials
-    ):
+    has_statistics = any(text.casefold() in cell_words.STATISTICS for text in field.filled)
+    if has_statistics and not field.may_hold_initials:
         return _splits_an_id(field, layout)
     # Beside a column called IC50, "Inhibition" describes the assay, and only "Ki" contradicts it.
     is_potency = all(cell_words.POTENCY_NAME.fullmatch(value.heading) for value in layout.values)
-    terms = sum(
-        bool((cell_words.POTENCY_NAME if is_potency else cell_words.ENDPOINT).fullmatch(text))
-        for text in field.filled
-    )
+    term = cell_words.POTENCY_NAME if is_potency else cell_words.ENDPOINT
+    terms = sum(bool(term.fullmatch(text)) for text in field.filled)
     if not field.words & vocabulary.MAYBE_ENDPOINT or (
         field.is_bookkeeping and field.words != {"sample", "type"}
     ):
@@ -238,6 +228,7 @@ def bare_names(*designs: LabelDesign) -> set[str]:
 
 
 def is_shared(layout: Layout) -> bool:
+    """Whether another label has its values in this label's column too."""
     return any(
         closeness(field.column.name, other) >= max(closeness(field.column.name, layout.design), 1)
         for field in layout.values
@@ -249,6 +240,5 @@ def _names_labels(field: Field, layout: Layout) -> bool:
     """Whether the column's cells say which label each row is."""
     if not is_shared(layout) or field.is_comment:
         return False
-    return not bare_names(layout.design, *layout.design.others).isdisjoint(
-        map(bare_name, field.filled)
-    )
+    names = bare_names(*layout.design.campaign.each_label())
+    return not names.isdisjoint(map(bare_name, field.filled))

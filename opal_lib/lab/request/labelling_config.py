@@ -16,7 +16,7 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]
 
 
 def labelling_config(design: Design) -> bytes:
-    """It names no column and no unit, which come with each task, so it serves every round."""
+    """One config serves every round, since the columns and units come with each task."""
     view = Element("View")
     SubElement(view, "Text", name=DETAILS, value=f"${DETAILS}", valueType="text")
     if design.pool.image:

@@ -22,7 +22,7 @@ class EarlierNumbers:
     """The measurements that a campaign took in before it had a unit."""
 
     readouts: Sequence[float]
-    units: Sequence[str]  # those that their files state, if an earlier release read them
+    units: Sequence[str]  # the units in their files, if a release that ignored units read them
 
 
 def read_measurements(

@@ -9,7 +9,7 @@ from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.layout.side_columns import bare_names, is_shared
 from opal_lib.lab.values.entries import Entries
-from opal_lib.lab.values.flags import accepted_values, is_accepted
+from opal_lib.lab.values.flags import accepted_values, normalised
 from opal_lib.labels.base import Status, held
 
 
@@ -21,7 +21,7 @@ def apply_endpoint(
     ours = None if accepted is not None else _own_endpoint(layout, entries, field, conventions)
     for row, text in enumerate(field.texts):
         if accepted is not None:
-            is_ours = is_accepted(text, accepted)
+            is_ours = normalised(text) in accepted
         else:
             is_ours = bare_name(text) == bare_name(ours) if ours else False
             is_ours |= not text and len(field.filled) == 1 and ours in field.filled

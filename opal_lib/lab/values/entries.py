@@ -21,12 +21,12 @@ class Entry:
     text: str
     value: Value
     table: int = 0  # which of the file's sheets or tables it is in
-    place: str = ""  # and what that is called, if the file has several
+    place: str = ""  # that table's name, if the file has several
     unit_source: UnitSource = IN_CELL  # where the unit of `value` is stated
     bound: Bound | None = None  # the limit in the campaign's unit, if the result is censored
     annotator: str = ""
     other_endpoint: bool = False  # the row is about something else, so it is no replicate
-    skipped: bool = False  # and lab.accept says so
+    skipped: bool = False  # lab.accept, or another label's name, confirms `other_endpoint`
     id_note: str = ""  # how the id was matched, if not exactly
     sent_as: str = ""  # the code that stood for the id, if requests are blind
 

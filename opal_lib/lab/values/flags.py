@@ -24,10 +24,6 @@ def accepted_values(field: Field, layout: Layout) -> set[str] | None:
     return {normalised(value) for values in found for value in values} if found else None
 
 
-def is_accepted(text: str, accepted: set[str]) -> bool:
-    return normalised(text) in accepted
-
-
 def apply_flags(layout: Layout, entries: Entries, fields: list[Field]) -> None:
     named = {field: layout.is_named_for_label(field, vocabulary.FLAG_ROLE) for field in fields}
     # Argilla gives a status for the record and one for each response. The response's decides.
@@ -74,7 +70,7 @@ def _apply_verdict(entry: Entry, field: Field, text: str, fails: bool) -> None:
 
 
 def _by_list(text: str, accepted: set[str]) -> Status | None:
-    if is_accepted(text, accepted):
+    if normalised(text) in accepted:
         return None
     return Status.FAILED if text and normalised(text) not in cell_words.UNFINISHED else Status.HELD
 
@@ -111,11 +107,11 @@ def normalised(text: object) -> str:
 
 
 def _is_no_flag(field: Field) -> bool:
+    """True of "QC date" and "Approved by"."""
     words = name_words(field.heading) or [""]
-    is_listed = bool(vocabulary.NO_FLAG.fullmatch(" ".join(words)))
-    return (
-        is_listed or words[-1] in vocabulary.ENDS_NO_FLAG or words[0] in vocabulary.BEGINS_NO_FLAG
-    )
+    if words[-1] in vocabulary.ENDS_NO_FLAG or words[0] in vocabulary.BEGINS_NO_FLAG:
+        return True
+    return bool(vocabulary.NO_FLAG.fullmatch(" ".join(words)))
 
 
 def _is_named_as_flag(field: Field) -> bool:
@@ -138,7 +134,7 @@ def _by_content(field: Field, is_about_label: bool) -> dict[str, Status]:
     texts = {t: normalised(t) for t in field.filled if are_codes or not looks_numeric(t)}
     passes = {plain for plain in texts.values() if cell_words.PASS.fullmatch(plain)}
     texts = {text: plain for text, plain in texts.items() if plain not in passes}
-    # "Water quality zone" has a verdict's word in its name, and nothing else of one.
+    # "Water quality zone" has a flag's word in its name, but is no flag.
     if is_named and (
         is_ours or passes or field.is_yes_or_no or name_words(field.heading)[-1] in vocabulary.FLAGS
     ):
@@ -157,16 +153,12 @@ def _of_named_column(
     }
     # Where only the rows that count are ticked, an empty cell is a no. MTurk's Approve is optional.
     is_ticked = field.is_yes_or_no and cell_words.NO.isdisjoint(texts.values())
-    if (
-        is_ticked
-        and field.words & (vocabulary.YES_IS_GOOD - {"approve"})
-        and not field.words & vocabulary.NEGATIONS
-    ):
+    needs_a_tick = field.words & (vocabulary.YES_IS_GOOD - {"approve"})
+    if is_ticked and needs_a_tick and not field.words & vocabulary.NEGATIONS:
         found[""] = Status.HELD
     # "Lipinski pass" and "Approved drug" may not be about the assay, so they fail no row.
-    return (
-        found if is_ours or field.words & vocabulary.QUALITY else dict.fromkeys(found, Status.HELD)
-    )
+    may_fail = is_ours or field.words & vocabulary.QUALITY
+    return found if may_fail else dict.fromkeys(found, Status.HELD)
 
 
 def _objects(field: Field, text: str, passes: set[str]) -> bool:
@@ -209,8 +201,5 @@ def _verdict(field: Field, text: str, passes: set[str]) -> Status | None:
             return Status.HELD if len(field.filled) > 1 else None
         return None if is_yes and text != "x" else Status.HELD
     is_unknown = passes & cell_words.PLAIN_PASSES and text not in ("active", "inactive")
-    return (
-        Status.HELD
-        if text in cell_words.UNFINISHED or cell_words.PROBLEM.search(text) or is_unknown
-        else None
-    )
+    is_doubtful = text in cell_words.UNFINISHED or cell_words.PROBLEM.search(text)
+    return Status.HELD if is_doubtful or is_unknown else None

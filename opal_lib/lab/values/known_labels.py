@@ -31,7 +31,7 @@ def columns_beside_label(design: LabelDesign) -> list[str]:
 def read_known_labels(
     table: Table, design: LabelDesign, conventions: dict[str, str] | None = None
 ) -> list[Entry]:
-    """One entry for each row, in the campaign's unit. That is noted in any `conventions`."""
+    """One entry for each row, in the campaign's unit. The unit is noted in any `conventions`."""
     names = [design.label.column, *(n for n in columns_beside_label(design) if n in table.columns)]
     columns = [Column(n, table.subheadings.get(n, ""), table.column(n).tolist()) for n in names]
     block = Block(

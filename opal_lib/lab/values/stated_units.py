@@ -121,7 +121,7 @@ class _UnitNotes:
         return list(dict.fromkeys(unit for text in self._notes() for unit in self.stated_in(text)))
 
     def mentioned(self) -> list[str]:
-        """The units that they only mention."""
+        """The units that the titles and footnotes only mention."""
         return list(dict.fromkeys(u for text in self._notes() for u in self.mentioned_in(text)))
 
     def _notes(self) -> Iterator[str]:
@@ -230,10 +230,10 @@ def _lacks_unit(entry: Entry) -> bool:
     return isinstance(entry.value, Measurement) and not entry.value.unit
 
 
-def _that_matter(found: list[str], place: str, conventions: dict[str, str]) -> set[str]:
-    """Of the units in `place`, which may not be the label's, those that would change a value.
+def _units_that_matter(found: list[str], place: str, conventions: dict[str, str]) -> set[str]:
+    """The units in `place` that would change a value, if they turned out to be the label's.
 
-    Until the campaign has a unit, one that never changes does no harm.
+    Until the campaign has a unit, a place that always gives the same unit does no harm.
     """
     if ours := conventions.get("unit"):
         return {
@@ -248,7 +248,9 @@ def _that_matter(found: list[str], place: str, conventions: dict[str, str]) -> s
 
 def _hold_if_column_matters(field: Field, entries: Entries, conventions: dict[str, str]) -> None:
     spellings = {text: units.spelled(text) for text in field.filled if units.is_unit(text)}
-    doubtful = _that_matter(list(set(spellings.values())), field.title.casefold(), conventions)
+    doubtful = _units_that_matter(
+        list(set(spellings.values())), field.title.casefold(), conventions
+    )
     for row, text in enumerate(field.texts):
         for entry in filter(
             _lacks_unit, entries.in_row(row) if spellings.get(text) in doubtful else []
@@ -262,7 +264,7 @@ def _hold_if_column_matters(field: Field, entries: Entries, conventions: dict[st
 
 
 def _hold_if_title_matters(found: list[str], entries: Entries, conventions: dict[str, str]) -> None:
-    if doubtful := _that_matter(found, "a title", conventions):
+    if doubtful := _units_that_matter(found, "a title", conventions):
         for entry in filter(_lacks_unit, entries.all()):
             entry.hold(
                 Code.UNCLEAR_UNIT,
@@ -278,7 +280,7 @@ def _hold_if_comment_matters(
     for row, text in enumerate(field.texts):
         for entry in entries.in_row(row) if mentioned.get(text) else []:
             unit = isinstance(entry.value, Measurement) and (entry.value.unit or campaign_unit)
-            if unit and _that_matter(mentioned[text], field.title, {"unit": unit}):
+            if unit and _units_that_matter(mentioned[text], field.title, {"unit": unit}):
                 layout.note_role("unit", field)
                 entry.hold(
                     Code.CONFLICTING_UNITS,

@@ -160,7 +160,7 @@ class IdMatcher:
 
     Args:
         requested: The ids that were sent.
-        with_lookalike: Those of them that a spreadsheet could turn into another id of the pool.
+        with_lookalike: The sent ids that a spreadsheet could turn into another id of the pool.
         in_file: The file's ids.
         is_in_pool: Tells an id that was not requested from one that was damaged. It may be slow.
     """

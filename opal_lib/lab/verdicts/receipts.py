@@ -50,7 +50,7 @@ class Receipt:
     unit_stated: bool = False
     label_number: int = 0
     layouts: list[LayoutRecord] = field(default_factory=list)
-    entries: list[Entry] = field(default_factory=list)  # those of requested ids
+    entries: list[Entry] = field(default_factory=list)  # the results for requested ids
     _verdicts: list[tuple[int, Verdict]] = field(default_factory=list)  # each with its table
 
     @property

@@ -13,7 +13,7 @@ from opal_lib.labels.base import Label
 class Combined(NamedTuple):
     label: float | None  # None if the results give none
     remark: str = ""
-    undecided: bool = False  # they give none, but one more result may
+    undecided: bool = False  # there is no label yet, but one more result may give one
 
 
 def _mean(readouts: Sequence[float]) -> float:

@@ -42,9 +42,9 @@ class Delivery:
     held: list[Held]
     counts: dict[str, int]  # the lines of its receipt, by status
     undecided: list[str] = field(default_factory=list)  # ids left with no label, as by a tie
-    conventions: dict[str, str] = field(default_factory=dict)  # those that it was first to show
+    conventions: dict[str, str] = field(default_factory=dict)  # new ones, such as a first unit
     unit_assumed: bool = False  # some of its numbers had no unit
-    unit_stated: bool = False  # and some had one
+    unit_stated: bool = False  # some of its numbers had a unit
     label_number: int = 0  # which of the design's labels it is about
     layouts: list[LayoutRecord] = field(default_factory=list)  # older events have none
 

@@ -112,7 +112,7 @@ def _records(
                 record = _loosely(line, delimiter)
             is_doubted = not is_text and len(record) != width
             if reader.line_num > _MOST_LINES_IN_A_CELL and (used == 1 or is_doubted):
-                # It was a stray quote. To look so far ahead after each of many would take long.
+                # The quote was a stray. Looking this far ahead for every stray would be slow.
                 record, used, takes_texts = _loosely(line, delimiter), 1, False
             if _has_lone_quote(cells) and (
                 used == 1

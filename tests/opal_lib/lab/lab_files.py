@@ -1,7 +1,10 @@
 """A six-row campaign, and what becomes of the files that are sent to it."""
 
 import io
+import json
 import warnings
+from copy import deepcopy
+from functools import cache
 
 import openpyxl
 import pandas as pd
@@ -17,11 +20,22 @@ HELD, FAILED = "held", "failed"
 UNDER_10 = {"type": "binary", "threshold": 10, "positive_when": "<"}
 
 
+def _started(settings, ids, store):
+    campaign = Campaign.start(settings, pd.DataFrame({"id": ids}), store=store)
+    return store, campaign, campaign.next_round()
+
+
+@cache
+def _in_memory(settings_and_ids):
+    """Most tests begin with the same few campaigns, and a copy is quicker than a start."""
+    return _started(*json.loads(settings_and_ids), MemoryStore())
+
+
 class Lab:
     """Every row is requested at once. The keywords are those of [label]."""
 
     def __init__(self, ids=IDS, lab=None, store=None, **label):
-        self.ids, self.store, self._files = ids, store or MemoryStore(), 0
+        self.ids, self._files = ids, 0
         self.settings = {
             "budget": len(ids),
             "batch_size": len(ids),
@@ -29,8 +43,11 @@ class Lab:
             "estimand": {"kind": "mean"},
             "lab": lab or {},
         }
-        self.campaign = Campaign.start(self.settings, pd.DataFrame({"id": ids}), store=self.store)
-        self.request = self.campaign.next_round()
+        if store is None:
+            started = deepcopy(_in_memory(json.dumps([self.settings, list(ids)])))
+        else:
+            started = _started(self.settings, ids, store)
+        self.store, self.campaign, self.request = started
 
     @property
     def stored(self):

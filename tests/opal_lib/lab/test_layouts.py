@@ -5,7 +5,9 @@ import json
 import pytest
 
 from opal_lib.campaign.intake.readers import reader_for
+from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.record import MOST_TABLES
+from tests.helpers import ROOT
 from tests.opal_lib.lab.lab_files import Lab, workbook
 from tests.opal_lib.tables.table_files import zipped
 
@@ -130,3 +132,9 @@ def test_a_missing_column_is_not_taken_for_a_misspelling(reader):
     assert held.reason.endswith(
         "'EC50'. If the lab calls it something else, say so in lab.columns."
     )
+
+
+def test_the_docs_list_the_code_of_every_hold():
+    page = (ROOT / "docs" / "results.md").read_text().partition("## Codes")[2]
+    never_held = {"not_requested", "assay_failed", "not_determined", "rejected"}
+    assert {code for code in Code if f"`{code}`" not in page} == never_held
