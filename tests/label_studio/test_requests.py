@@ -195,7 +195,7 @@ def meanings_of_choices(label):
     parsed = parse_design(design([{"column": "y"} | label]))
     choices = list(ElementTree.fromstring(labelling_config(parsed)).iter("Choice"))
     assert not [one for one in choices if "$" in one.get("value").replace("$\u2060", "")]
-    readings = read_cells([one.get("alias", one.get("value")) for one in choices], parsed.label)
+    readings = read_cells([one.get("alias", one.get("value")) for one in choices], parsed.labels[0])
     return [one.label if one.status is Status.VALUE else one.status for one in readings]
 
 
