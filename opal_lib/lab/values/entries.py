@@ -1,5 +1,6 @@
 """One result, on its way from a cell of the lab's table to a verdict."""
 
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 
 from opal_lib.core.verdict_codes import Code
@@ -57,6 +58,12 @@ class Entries:
 
     def in_row(self, row: int) -> list[Entry]:
         return [entry for column in self.by_column.values() if (entry := column[row])]
+
+    def beside(self, field: Field, texts: Container[str]) -> Iterator[tuple[Entry, str]]:
+        """Each entry whose row has one of `texts` in the column `field`, with that text."""
+        for row, text in enumerate(field.texts):
+            if text in texts:
+                yield from ((entry, text) for entry in self.in_row(row))
 
     def all(self) -> list[Entry]:
         rows = zip(*self.by_column.values(), strict=True)

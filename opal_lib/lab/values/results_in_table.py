@@ -98,13 +98,12 @@ def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
         return
     is_unnamed = not (field.heading or field.is_bookkeeping)
     if (is_unnamed or _SECOND_REPLICATE.fullmatch(field.heading)) and not layout.is_listed(field):
-        for row, text in enumerate(field.texts):
-            for entry in entries.in_row(row) if text else []:
-                entry.hold(
-                    Code.MAYBE_REPLICATE,
-                    f"the numbers in {field.title!r} may be replicates; list that column beside "
-                    "the label's in lab.columns, or put it in lab.ignore",
-                )
+        for entry, _ in entries.beside(field, set(field.texts) - {""}):
+            entry.hold(
+                Code.MAYBE_REPLICATE,
+                f"the numbers in {field.title!r} may be replicates; list that column beside "
+                "the label's in lab.columns, or put it in lab.ignore",
+            )
 
 
 def _hold_above_missing_ids(layout: Layout, entries: Entries) -> None:
@@ -130,9 +129,8 @@ def _name_annotators(layout: Layout, entries: Entries) -> None:
     """Only the rule "majority" tells annotators apart."""
     if layout.design.label.replicates == "majority" and (field := annotator_column(layout)):
         layout.note_role("annotator", field)
-        for row, text in enumerate(field.texts):
-            for entry in entries.in_row(row):
-                entry.annotator = text[:100]
+        for entry, text in entries.beside(field, set(field.texts)):
+            entry.annotator = text[:100]
 
 
 def layout_record(layout: Layout, entries: list[Entry]) -> LayoutRecord:

@@ -14,9 +14,8 @@ from opal_lib.tables.cells import cell_text
 
 def apply_limit_flag(entries: Entries, field: Field) -> None:
     answers = limit_answers(field)
-    for row, text in enumerate(field.texts):
-        for entry in entries.in_row(row) if text.casefold() in answers else []:
-            _hold_if_exact(entry, field, text)
+    for entry, text in entries.beside(field, {t for t in field.filled if t.casefold() in answers}):
+        _hold_if_exact(entry, field, text)
 
 
 def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
@@ -30,14 +29,13 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
                 if entry and text.casefold() not in accepted:
                     _qualify(entry, field, text)
     for field in unclear:
-        for row in (row for row, text in enumerate(field.texts) if sign_of(text)):
-            for entry in entries.in_row(row):
-                entry.hold(
-                    Code.UNCLEAR_SIGN,
-                    f"the sign {field.texts[row]} in the column {field.title!r} may be this "
-                    f"value's or another's; set lab.columns = {{ sign = \"{field.title}\" }}, or "
-                    "put the column in lab.ignore",
-                )
+        for entry, text in entries.beside(field, set(filter(sign_of, field.filled))):
+            entry.hold(
+                Code.UNCLEAR_SIGN,
+                f"the sign {text} in the column {field.title!r} may be this "
+                f"value's or another's; set lab.columns = {{ sign = \"{field.title}\" }}, or "
+                "put the column in lab.ignore",
+            )
 
 
 def _accepted_codes(field: Field, layout: Layout) -> set[str]:
@@ -75,15 +73,13 @@ def apply_remarks(layout: Layout, entries: Entries, fields: list[Field]) -> None
             continue
         if layout.is_named_for_label(field, vocabulary.COMMENT_ROLE) is False:
             continue
-        remarks = {text for text in field.filled if _may_censor(text)}
-        for row, text in enumerate(field.texts):
-            for entry in entries.in_row(row) if text in remarks else []:
-                if sign := sign_of(text) or _sign_on_same_number(text, entry):
-                    layout.note_role("sign", field)
-                    _qualify(entry, field, sign)
-                elif not (parts := split_number(text)) or (field.is_comment and _is_limit(parts)):
-                    layout.note_role("sign", field)
-                    _hold_if_exact(entry, field, text)
+        for entry, text in entries.beside(field, set(filter(_may_censor, field.filled))):
+            if sign := sign_of(text) or _sign_on_same_number(text, entry):
+                layout.note_role("sign", field)
+                _qualify(entry, field, sign)
+            elif not (parts := split_number(text)) or (field.is_comment and _is_limit(parts)):
+                layout.note_role("sign", field)
+                _hold_if_exact(entry, field, text)
 
 
 def _may_censor(text: str) -> bool:

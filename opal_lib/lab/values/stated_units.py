@@ -251,10 +251,8 @@ def _hold_if_column_matters(field: Field, entries: Entries, conventions: dict[st
     doubtful = _units_that_matter(
         list(set(spellings.values())), field.title.casefold(), conventions
     )
-    for row, text in enumerate(field.texts):
-        for entry in filter(
-            _lacks_unit, entries.in_row(row) if spellings.get(text) in doubtful else []
-        ):
+    for entry, text in entries.beside(field, {t for t in spellings if spellings[t] in doubtful}):
+        if _lacks_unit(entry):
             entry.hold(
                 Code.UNCLEAR_UNIT,
                 f"the unit {text} in the column {field.title!r} may be this value's or "
@@ -277,16 +275,15 @@ def _hold_if_comment_matters(
     field: Field, layout: Layout, notes: _UnitNotes, entries: Entries, campaign_unit: str | None
 ) -> None:
     mentioned = {text: notes.mentioned_in(text) for text in field.filled}
-    for row, text in enumerate(field.texts):
-        for entry in entries.in_row(row) if mentioned.get(text) else []:
-            unit = isinstance(entry.value, Measurement) and (entry.value.unit or campaign_unit)
-            if unit and _units_that_matter(mentioned[text], field.title, {"unit": unit}):
-                layout.note_role("unit", field)
-                entry.hold(
-                    Code.CONFLICTING_UNITS,
-                    f"the column {field.title!r} says {text[:40]!r}, but the value would count in "
-                    f"{unit}; correct one, or put the column in lab.ignore",
-                )
+    for entry, text in entries.beside(field, set(filter(mentioned.get, mentioned))):
+        unit = isinstance(entry.value, Measurement) and (entry.value.unit or campaign_unit)
+        if unit and _units_that_matter(mentioned[text], field.title, {"unit": unit}):
+            layout.note_role("unit", field)
+            entry.hold(
+                Code.CONFLICTING_UNITS,
+                f"the column {field.title!r} says {text[:40]!r}, but the value would count in "
+                f"{unit}; correct one, or put the column in lab.ignore",
+            )
 
 
 def _hold_other_scales(field: Field, layout: Layout, entries: Entries) -> None:
@@ -300,10 +297,9 @@ def _hold_other_scales(field: Field, layout: Layout, entries: Entries) -> None:
     else:
         return
     layout.note_role("unit", field)
-    for row, text in enumerate(field.texts):
-        for entry in entries.in_row(row) if text in scales else []:
-            entry.hold(
-                Code.OTHER_SCALE,
-                f"the column {field.title!r} says that the value is on the scale {text[:40]!r}; "
-                "send the value itself, or put the column in lab.ignore",
-            )
+    for entry, text in entries.beside(field, scales):
+        entry.hold(
+            Code.OTHER_SCALE,
+            f"the column {field.title!r} says that the value is on the scale {text[:40]!r}; "
+            "send the value itself, or put the column in lab.ignore",
+        )
