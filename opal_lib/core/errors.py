@@ -33,6 +33,10 @@ class UnreadableObject(StoreRefused):
     """One object cannot be read, though the store itself may be sound."""
 
 
+class ModelWarning(UserWarning):
+    """A model failed and was left out. The interval is still valid, but it may be wider."""
+
+
 def listed(items: Iterable[object], limit: int = 8) -> str:
     """Quote the first few items for a message.
 

@@ -9,7 +9,7 @@ from opal_lib.core.arrays import Floats
 
 
 class EncodedColumns(NamedTuple):
-    """The numeric columns made from one column of the pool, on the three scales of a `Block`."""
+    """The numeric columns made from one column of the pool, on each of the three `Scales`."""
 
     raw: list[Floats]
     scaled: list[Floats]

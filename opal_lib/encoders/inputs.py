@@ -1,19 +1,20 @@
 """What a model reads about some rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from opal_lib.core.arrays import Floats, Ints
-from opal_lib.encoders.embeddings import Media
+from opal_lib.encoders.media import Media
 
 _EMBEDDING_SCALE = 5.0  # a medium then varies as much as 25 standardised features
+_HASH_MULTIPLIER = 2654435761  # Knuth's, which scatters neighbouring rows
 
 
-class Block(NamedTuple):
+class Scales(NamedTuple):
     """The same columns on three scales. Each array has one line for each row."""
 
     raw: Floats  # in their own units, with gaps filled and categories as indicators
@@ -21,18 +22,18 @@ class Block(NamedTuple):
     ranks: Floats  # as normal scores, with indicators of the gaps
 
     @classmethod
-    def of_columns(cls, size: int, *scales: list[Floats]) -> "Block":
+    def of_columns(cls, size: int, *scales: list[Floats]) -> "Scales":
         """From a list of columns for each scale. A list may be empty."""
         return cls(*(np.column_stack(found) if found else np.zeros((size, 0)) for found in scales))
 
 
-class Panel(NamedTuple):
+class Ensemble(NamedTuple):
     """Several prediction columns of a binary or continuous label, with a line for each row."""
 
     raw: Floats  # in their own units, with gaps filled
     scaled: Floats  # standardised, with gaps filled
     components: Floats  # the principal components of their departures from the consensus
-    agreeing: Floats  # those that agree with the rest, times weights whose sizes sum to one
+    agreeing: Floats  # the columns that agree with the rest, times weights whose sizes sum to one
     gaps: Floats  # indicators, for the columns that have many gaps
 
 
@@ -43,13 +44,13 @@ class Inputs:
     rows: Ints  # positions in the pool; pilot rows are negative
     identity: Ints  # equal only for rows whose inputs are equal
     groups: Ints  # -1 outside every group
-    features: Block
-    prediction: Block  # one column, which is the consensus of a panel, or none
+    features: Scales
+    prediction: Scales  # no column, or one: the prediction, or an ensemble's consensus
     fingerprints: sparse.csr_array | None = None
     # The prediction columns of a categorical label: probabilities, or the positions of classes.
     # NaN marks a gap.
     class_predictions: Floats | None = None
-    panel: Panel | None = None
+    ensemble: Ensemble | None = None
     media: Media | None = None
 
     def __len__(self) -> int:
@@ -59,10 +60,17 @@ class Inputs:
     def has_prediction(self) -> bool:
         return bool(self.prediction.raw.shape[1])
 
-    @property
-    def given_prediction(self) -> Floats:
-        """The pool's prediction column, as the user gave it."""
-        return self.prediction.raw.ravel()
+    def with_equal_rows_marked(self) -> "Inputs":
+        """Give one `identity` to rows with equal inputs, so that a model computes them once."""
+        if self.fingerprints is not None or self.media is not None:
+            return self
+        columns = [self.groups, self.features.raw, self.features.scaled, *self.prediction]
+        columns += self.ensemble or []
+        if self.class_predictions is not None:
+            columns.append(np.nan_to_num(self.class_predictions, nan=-1.0))
+        identity = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+        # NumPy sorts short integers in linear time.
+        return replace(self, identity=identity.astype(np.min_scalar_type(-len(self))))
 
     def take(self, positions: Ints | slice) -> "Inputs":
         def part(values: Any) -> Any:
@@ -88,21 +96,21 @@ class Inputs:
 
     def plain_matrix(self, standardized: bool) -> Floats:
         """The inputs of a user's own model."""
-        prediction = self.panel or self.prediction
+        prediction = self.ensemble or self.prediction
         if standardized:
             return self.matrix(self.features.scaled, prediction.scaled)
         return self.matrix(self.features.raw, prediction.raw)
 
     def folds(self, count: int) -> Ints:
         """Assign each row to one of `count` folds, the same way in every round."""
-        return ((self.rows.astype(np.int64) * 2654435761) >> 16) % count
+        return ((self.rows.astype(np.int64) * _HASH_MULTIPLIER) >> 16) % count
 
 
 def _array_by_array(function: Callable[..., Any], *inputs: Inputs) -> Inputs:
     """Apply `function` to each array of `inputs`, or to the arrays that correspond in several."""
 
     def apply(*values: Any) -> Any:
-        if isinstance(values[0], Block | Panel | Media):
+        if isinstance(values[0], Scales | Ensemble | Media):
             return type(values[0])(*map(function, *values))
         return None if values[0] is None else function(*values)
 

@@ -8,21 +8,27 @@ import pandas as pd
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.encoders.base import Encoder
-from opal_lib.encoders.embeddings import MediaEncoder
-from opal_lib.encoders.inputs import Block, Inputs, Panel
-from opal_lib.encoders.panel import PanelEncoder
+from opal_lib.encoders.ensemble import EnsembleEncoder
+from opal_lib.encoders.inputs import Ensemble, Inputs, Scales
+from opal_lib.encoders.media import MediaEncoder
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.encoders.smiles import FINGERPRINT, PREFIX, fingerprint_matrix
 from opal_lib.encoders.tabular import MOST_LEVELS, CategoricalEncoder, NumericEncoder
 from opal_lib.labels.categorical import class_numbers
 
 _SUMMARY_ROWS = 100_000
-# A panel's model shrinks the levels of a category toward each other, so it can use more of them.
-_MOST_PANEL_LEVELS = 150
+# An ensemble's model shrinks a category's levels toward each other, so it can use more of them.
+_MOST_ENSEMBLE_LEVELS = 150
 
 
 class RowEncoder:
-    """Scales and levels come from the pool's first rows, and stay fixed as it grows."""
+    """Scales and levels come from the pool's first rows, and stay fixed as it grows.
+
+    Attributes:
+        prediction: The first rows' one prediction column, or their ensemble's consensus.
+        class_predictions: The first rows' predictions, if the label has classes.
+        categories: Where each categorical feature's indicators stand among the scaled features.
+    """
 
     def __init__(
         self, design: LabelDesign, frame: pd.DataFrame, embedded: Embedded | None = None
@@ -30,13 +36,12 @@ class RowEncoder:
         self._media = embedded and MediaEncoder(frame, embedded.widths)
         frame = frame.iloc[:: max(1, len(frame) // _SUMMARY_ROWS)]
         self._design = design
-        self._predictions = [] if design.label.categorical else design.predictions
-        self._panel = None
+        self._predictions = [] if design.label.classes else design.predictions
+        self._ensemble = None
         if len(self._predictions) > 1:
-            self._panel = PanelEncoder(
-                frame[self._predictions].to_numpy(float), design.label.binary
-            )
-        levels = _MOST_PANEL_LEVELS if self._panel else MOST_LEVELS
+            values = frame[self._predictions].to_numpy(float)
+            self._ensemble = EnsembleEncoder(values, design.label.likelihood)
+        levels = _MOST_ENSEMBLE_LEVELS if self._ensemble else MOST_LEVELS
         self._encoders: dict[str, Encoder] = {}
         for name in design.campaign.model_columns():
             if pd.api.types.is_numeric_dtype(frame[name]):
@@ -47,21 +52,17 @@ class RowEncoder:
             if name.startswith(PREFIX) and name != FINGERPRINT:
                 self._encoders[name] = NumericEncoder(frame[name], flag_gaps=False)
         self.class_predictions = self._class_predictions(frame)
-        column = self._prediction_column(frame)[0]
+        self.prediction = column = self._prediction_column(frame)[0]
         self._prediction = None if column is None else NumericEncoder(column)
-        self.prediction_scale = self._prediction.scale if self._prediction else 1.0
-        self.prediction_mean = 0.5 if column is None else float(column.mean())
-        self.hard_prediction = column is not None and bool(column.dropna().isin([0, 1]).all())
         self.categories = tuple(self._categories(frame.iloc[:1]))
 
-    def _prediction_column(self, frame: pd.DataFrame) -> tuple[pd.Series | None, Panel | None]:
-        """The one prediction of a binary or continuous label, and any panel that it sums up."""
-        if self._panel:
-            return self._panel.encode(frame[self._predictions].to_numpy(float))
+    def _prediction_column(self, frame: pd.DataFrame) -> tuple[pd.Series | None, Ensemble | None]:
+        """The one prediction of a binary or continuous label, and any ensemble that it sums up."""
+        if self._ensemble:
+            return self._ensemble.encode(frame[self._predictions].to_numpy(float))
         return frame[self._predictions[0]] if self._predictions else None, None
 
     def _categories(self, row: pd.DataFrame) -> Iterator[range]:
-        """Where each categorical feature's indicators stand among the scaled features."""
         start = 0
         for name, encoder in self._encoders.items():
             end = start + len(encoder.encode(row[name]).scaled)
@@ -71,7 +72,7 @@ class RowEncoder:
 
     def _class_predictions(self, frame: pd.DataFrame) -> Floats | None:
         design = self._design
-        if not (design.label.categorical and design.predictions):
+        if not (design.label.classes and design.predictions):
             return None
 
         def votes(names: list[str]) -> list[Floats]:
@@ -85,20 +86,18 @@ class RowEncoder:
 
     def encode(self, frame: pd.DataFrame, rows: Ints, groups: Ints, identity: Ints) -> Inputs:
         encoded = [encoder.encode(frame[name]) for name, encoder in self._encoders.items()]
-        features = Block.of_columns(
+        features = Scales.of_columns(
             len(frame),
             [column for columns in encoded for column in columns.raw],
             [column for columns in encoded for column in columns.scaled],
             [column for columns in encoded for column in columns.ranks],
         )
-        prediction = Block.of_columns(len(frame), [], [], [])
-        given, panel = self._prediction_column(frame)
-        if self._prediction:
-            scales = self._prediction.on_each_scale(given)
-            prediction = Block.of_columns(len(frame), *([column] for column in scales))
+        given, ensemble = self._prediction_column(frame)
+        none = Scales.of_columns(len(frame), [], [], [])
+        prediction = self._prediction.scales(given) if self._prediction else none
         fingerprints = fingerprint_matrix(frame[FINGERPRINT]) if FINGERPRINT in frame else None
         classes = self._class_predictions(frame)
         media = self._media.encode(frame) if self._media else None
         return Inputs(
-            rows, identity, groups, features, prediction, fingerprints, classes, panel, media
+            rows, identity, groups, features, prediction, fingerprints, classes, ensemble, media
         )

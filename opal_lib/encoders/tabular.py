@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from opal_lib.core.arrays import Floats
 from opal_lib.encoders.base import EncodedColumns, Encoder
+from opal_lib.encoders.inputs import Scales
 
 MOST_LEVELS = 50
+_SCORE_KNOTS = 128  # a normal score is interpolated between this many values
+_GREATEST_SCORE = 5  # an outlier is pulled in to this many standard deviations
+# Two rows of different levels end up about as far apart as on a standardised number.
+_INDICATOR_SCALE = 1.4
 
 
 class NumericEncoder(Encoder):
@@ -23,20 +27,22 @@ class NumericEncoder(Encoder):
         self.scale = float(known.std()) if len(levels) > 1 else 0.0
         scores = ndtri((np.cumsum(counts) - counts / 2) / len(known))
         scores -= scores @ counts / len(known)
-        grid = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], 128)))
+        grid = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _SCORE_KNOTS)))
         self._levels, self._scores = levels[grid], scores[grid]
 
-    def on_each_scale(self, column: pd.Series) -> tuple[Floats, Floats, Floats]:
-        values = np.nan_to_num(column.to_numpy(float), nan=self._median)
+    def scales(self, column: pd.Series) -> Scales:
+        """The one column on each scale, with no indicator of gaps."""
+        values = np.nan_to_num(column.to_numpy(float), nan=self._median)[:, None]
         standard = (values - self._mean) / (self.scale or 1.0)
-        return values, standard, np.interp(values, self._levels, self._scores)
+        return Scales(values, standard, np.interp(values, self._levels, self._scores))
 
     def encode(self, column: pd.Series) -> EncodedColumns:
-        values, standard, ranks = self.on_each_scale(column)
+        values, standard, ranks = (own.ravel() for own in self.scales(column))
         gaps = [column.isna().to_numpy(float)] if self._flag_gaps else []
         if not self.scale:
             return EncodedColumns([values], gaps, gaps)
-        return EncodedColumns([values], [np.clip(standard, -5, 5), *gaps], [ranks, *gaps])
+        standard = np.clip(standard, -_GREATEST_SCORE, _GREATEST_SCORE)
+        return EncodedColumns([values], [standard, *gaps], [ranks, *gaps])
 
 
 class CategoricalEncoder(Encoder):
@@ -50,6 +56,5 @@ class CategoricalEncoder(Encoder):
     def encode(self, column: pd.Series) -> EncodedColumns:
         codes = self._levels.get_indexer(column.fillna(""))
         indicators = [(codes == code).astype(float) for code in range(len(self._levels))]
-        # Two rows of different levels end up about as far apart as on a standardised number.
-        stretched = [1.4 * indicator for indicator in indicators]
+        stretched = [_INDICATOR_SCALE * indicator for indicator in indicators]
         return EncodedColumns(indicators, stretched, stretched)

@@ -8,16 +8,15 @@ from opal_lib.config.schema import Design
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.parallel import Mapper, one_thread
 from opal_lib.method.training import TrainingSet
-from opal_lib.models.base import BaseForecaster
 from opal_lib.models.factory import build_forecaster
-from opal_lib.models.scoring import score
+from opal_lib.models.forecaster import Forecaster, score
 from opal_lib.models.weights import Weights
 from opal_lib.pool.pool import Pool
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    forecaster: BaseForecaster
+    forecaster: Forecaster
     training: TrainingSet
     held_out: Floats  # each training row's forecast, as made without its own label
     forecast: Floats  # the expected label of each row that was scored

@@ -33,7 +33,7 @@ from opal_lib.labels.base import Label
 from opal_lib.method.cross_fit import CrossFit, split, tuned_predictions
 from opal_lib.method.training import Requested, TrainingSet
 from opal_lib.method.update_lambda import lambda_from_labels
-from opal_lib.models.combining import calibrate_classes, combine_predictions
+from opal_lib.models.factory import combine_predictions
 from opal_lib.tables.cells import cell_text
 
 # More than a campaign has, as little is trained. With five, intervals are up to 1% wider.
@@ -268,12 +268,11 @@ def _cross_fit(
     every = TrainingSet(requested.labelled, np.zeros(0, np.intp))
     folds = split(every, permutation(len(given), 0, 0) % _FOLDS, _FOLDS)
     forecast, held_out = np.empty((len(given), *likelihood.row_shape)), []
+    combines = tunes if likelihood.row_shape else given.ndim == 2
     for fold in folds:
         known, own = fold.training.known, given
-        if likelihood.row_shape:
-            own = calibrate_classes(given, known.rows, known.labels.astype(int)) if tunes else given
-        elif given.ndim == 2:
-            own = combine_predictions(given, known.rows, known.labels, likelihood.binary)
+        if combines:
+            own = combine_predictions(given, known.rows, known.labels, likelihood)
         forecast[fold.rows] = own[fold.rows]
         held_out.append(own[known.rows])
 

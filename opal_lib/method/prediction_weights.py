@@ -37,7 +37,7 @@ def _given(
     """Each prediction with a column for each class, or one column if there are no classes."""
     inputs, names = pool.model_data(label).inputs(rows), design.predictions
     if (given := inputs.class_predictions) is None:
-        return names, list((inputs.panel or inputs.prediction).raw.T[:, :, None])
+        return names, list((inputs.ensemble or inputs.prediction).raw.T[:, :, None])
     classes = np.arange(len(design.label.classes))
     if not isinstance(table := design.prediction, dict):
         return names, [(column[:, None] == classes).astype(float) for column in given.T]

@@ -1,27 +1,31 @@
-"""The base classes of models and of forecasters."""
+"""The base class of every model."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from opal_lib.core.arrays import Floats
+import numpy as np
+
+from opal_lib.core.arrays import Bools, Floats
 from opal_lib.encoders.inputs import Inputs
+from opal_lib.models.priors import Normal
 
 
 class Model(ABC):
-    """A predictor of a label's mean. For a binary label, the mean is the probability of a 1.
+    """A predictor of a label's mean: a number, the probability of a 1, or each class's probability.
 
     A subclass supplies `name`, `fit` and `predict`. It promises that:
 
     - `fit` returns one held-out prediction for each row. That prediction must not follow the row's
       own label, because the stack's weights and λ are chosen from it. An approximate leave-one-out
       prediction will do, and NaN marks a row that has none.
-    - `predict` returns one finite number for each row, whichever other rows come with it.
+    - `predict` returns a finite prediction for each row, whichever other rows come with it.
     - Two models that are built alike and fitted to the same data give the same numbers. Any
       randomness comes from a seed passed to the constructor.
     - Neither method modifies its arguments.
 
-    To add a model, write its class in this folder, choose it in `build_forecaster`, and add a case
-    to tests/opal_lib/test_model_contract.py. A new `model.kind` also goes in `ModelSettings`. The
+    To add a model, write its class in this folder, choose it in factory.py, and add a case
+    to tests/opal_lib/models/test_contract.py. A new `model.kind` also goes in `ModelSettings`. The
     `Forecaster` then gives the model as much weight as its held-out predictions justify.
 
     Attributes:
@@ -30,17 +34,16 @@ class Model(ABC):
         prior_share: Its weight in the stack before any labels, relative to the other models'.
 
     Examples:
-        >>> import numpy as np
         >>> class OverallMean(Model):
         ...     name = "overall mean"
         ...
-        ...     def fit(self, inputs, labels):
+        ...     def fit(self, inputs, labels, baseline):
         ...         self.mean = labels.mean()
         ...         return (labels.sum() - labels) / (len(labels) - 1)
         ...
-        ...     def predict(self, inputs):
+        ...     def predict(self, inputs, baseline):
         ...         return np.full(len(inputs), self.mean)
-        >>> OverallMean().fit(None, np.array([1.0, 3.0, 5.0])).tolist()
+        >>> OverallMean().fit(None, np.array([1.0, 3.0, 5.0]), None).tolist()
         [4.0, 3.0, 2.0]
     """
 
@@ -49,23 +52,25 @@ class Model(ABC):
     prior_share = 1.0
 
     @abstractmethod
-    def fit(self, inputs: Inputs, labels: Floats) -> Floats:
+    def fit(self, inputs: Inputs, labels: Floats, baseline: Floats) -> Floats:
         """Train on labelled rows.
 
         Args:
             inputs: The encoded rows.
             labels: The label of each row.
+            baseline: The held-out forecast of the layers before this model, which it may build on.
 
         Returns:
             For each row, a prediction made without its label, or NaN if there is none.
         """
 
     @abstractmethod
-    def predict(self, inputs: Inputs) -> Floats:
+    def predict(self, inputs: Inputs, baseline: Floats) -> Floats:
         """Predict the mean label of any rows.
 
         Args:
             inputs: The encoded rows.
+            baseline: Their forecast by the layers before this model.
 
         Returns:
             One prediction for each row.
@@ -96,38 +101,17 @@ class Model(ABC):
         return {}
 
 
-class BaseForecaster(ABC):
-    """All the models of one label, combined into one forecast.
+class Term(NamedTuple):
+    """Inputs of a regression, with the prior of their coefficients.
 
-    Attributes:
-        notes: What the user should know about the last fit, such as a model that failed.
-        row_shape: The shape of one row's forecast: () for a number, and (K,) for K classes.
+    In a linear model each column has a coefficient. In a softmax, the columns are the classes,
+    which share one.
     """
 
-    notes: list[str]
-    row_shape: tuple[int, ...] = ()
+    columns: Floats
+    prior: Normal
 
-    @property
-    @abstractmethod
-    def informed(self) -> bool:
-        """Whether the forecast draws on any labels, prediction column or pretrained model."""
 
-    @abstractmethod
-    def fit(self, inputs: Inputs, labels: Floats) -> Floats:
-        """Train every layer, and return each row's held-out forecast."""
-
-    @abstractmethod
-    def predict(self, inputs: Inputs) -> tuple[Floats, Floats]:
-        """Each row's forecast mean and variance."""
-
-    @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """Summarise the fit for the campaign's records, in values that can be written as JSON."""
-
-    def weights(self) -> bytes | None:
-        """The parameters from which the next round's training continues, if there are any."""
-        return None
-
-    def losses(self) -> dict[str, float]:
-        """The losses of the training that gave those parameters."""
-        return {}
+def held_out_folds(size: int, count: int = 5) -> Iterator[Bools]:
+    """For each fold, which rows it holds out."""
+    return (np.arange(size) % count == fold for fold in range(min(count, size)))

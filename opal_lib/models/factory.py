@@ -1,27 +1,45 @@
-"""Build the forecaster that a design asks for."""
+"""Choose the models that a design asks for, and arrange them in a forecaster."""
 
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from opal_lib.config.schema import LabelDesign
-from opal_lib.encoders.inputs import Inputs
+from opal_lib.config.sections import ModelSettings
+from opal_lib.core.arrays import Floats, Ints
+from opal_lib.core.parallel import one_thread
+from opal_lib.encoders.ensemble import EnsembleEncoder
+from opal_lib.encoders.inputs import Inputs, Scales
 from opal_lib.encoders.pretrained.record import Embedded
-from opal_lib.models.base import BaseForecaster, Model
-from opal_lib.models.blend import Blend
-from opal_lib.models.classes.base import ClassModel
-from opal_lib.models.classes.forecaster import ClassForecaster
-from opal_lib.models.classes.given import ClassPrediction
-from opal_lib.models.classes.learned import ClassEmbeddingKernel, ClassForest, ClassKernel
-from opal_lib.models.forecaster import Forecaster
+from opal_lib.encoders.tabular import NumericEncoder
+from opal_lib.labels.likelihoods import Likelihood
+from opal_lib.models import multiclass, priors
+from opal_lib.models.base import Model
+from opal_lib.models.forecaster import Forecaster, Layer, Stack, score
 from opal_lib.models.forest import Forest
-from opal_lib.models.kernel import EmbeddingProcess, GaussianProcess
-from opal_lib.models.linear import LabelInfo, Recalibration, Ridge
-from opal_lib.models.panel import Combination, MixedEffects
-from opal_lib.models.patterns import PanelForest, PanelProcess
+from opal_lib.models.given import (
+    ClassPrediction,
+    ClassProbabilities,
+    GivenPrediction,
+    LabelInfo,
+    one_column,
+)
+from opal_lib.models.kernel import (
+    EmbeddingKernel,
+    EnsembleKernel,
+    FeatureKernel,
+    GaussianProcess,
+    Kernel,
+)
+from opal_lib.models.linear import Combination, GroupMeanModel, MixedEffects, Recalibration, Ridge
 from opal_lib.models.weights import Weights
 from opal_lib.policy.kinds import policy_for
 
 # With fewer features than this, trees find nothing that the Gaussian process does not.
 _FOREST_FEATURES = 3
+# The group means, the recalibration of any prediction, and the models of the stack.
+_Models = tuple[Model, Model | None, list[Model]]
 
 
 def build_forecaster(
@@ -33,90 +51,144 @@ def build_forecaster(
     folder: Path | None,
     recalibration_only: bool = False,
     embedded: Embedded | None = None,
-) -> BaseForecaster:
+) -> Forecaster:
     """Build an unfitted forecaster.
 
     `example` holds a few encoded rows, which fix the number of inputs. `folder` is where the
     user's own modules are looked for, and `embedded` names the encoders that may be fine-tuned.
     """
-    kind = "fixed" if recalibration_only else design.campaign.model.kind
-    forecaster: BaseForecaster
-    if label_info.classes:
-        forecaster = _class_forecaster(design, kind, label_info.classes, example, seed, folder)
-    else:
-        forecaster = _number_forecaster(design, kind, label_info, example, seed, weights, folder)
-    tunes_encoder = kind == "auto" and design.campaign.model.fine_tune
-    if not (embedded and tunes_encoder and policy_for(design.campaign.policy).uses_model):
-        return forecaster
-    from opal_lib.models.tuned_encoder import TunedEncoder
+    settings, likelihood = design.campaign.model, label_info.likelihood
+    if not policy_for(design.campaign.policy).uses_model:
+        unpredicted = replace(label_info, given=GivenPrediction(likelihood))
+        return _arranged(unpredicted, example, seed, auto=False)
+    if not settings.recalibrate:
+        return Forecaster(label_info, None)
+    kind, own, encoder = "fixed" if recalibration_only else settings.kind, None, None
+    if kind == "auto" and settings.fine_tune and embedded:
+        from opal_lib.models.tuned_encoder import TunedEncoder
 
-    encoder = TunedEncoder(design.campaign.model, label_info, embedded, seed, weights.trained)
-    return Blend(forecaster, encoder, label_info.binary)
+        encoder = TunedEncoder(settings, likelihood, embedded, seed, weights.trained)
+    elif kind in ("torch", "sklearn"):
+        own = _own_model(settings, likelihood, example, seed, weights, folder)
+    return _arranged(label_info, example, seed, kind == "auto", own, encoder)
 
 
-def _number_forecaster(
-    design: LabelDesign,
-    kind: str,
-    label_info: LabelInfo,
+def _own_model(
+    settings: ModelSettings,
+    likelihood: Likelihood,
     example: Inputs,
     seed: int,
     weights: Weights,
     folder: Path | None,
-) -> Forecaster:
-    settings = design.campaign.model
-    base = Combination(label_info) if example.panel else Recalibration(label_info)
-    if not policy_for(design.campaign.policy).uses_model:
-        return Forecaster(base, [], use_prediction=False, recalibrate=True)
-    features = example.features.scaled.shape[1]
-    models: list[Model] = []
-    if kind == "torch":
+) -> Model:
+    """The model that the user named. Its library is slow to import, so that waits until now."""
+    if settings.kind == "torch":
         from opal_lib.models.torch_model import TorchModel
 
-        models = [TorchModel(settings, label_info.binary, seed, example, weights, folder)]
-    elif kind == "sklearn":
-        from opal_lib.models.sklearn_model import SklearnModel
+        return TorchModel(settings, likelihood, seed, example, weights, folder)
+    from opal_lib.models.sklearn_model import SklearnModel
 
-        models = [SklearnModel(settings, label_info.binary, seed, folder)]
-    elif kind == "auto" and example.panel:
-        models = panel_models(base, bool(features), seed)
-    elif kind == "auto" and features:
-        models = [Ridge(label_info), GaussianProcess(base)]
-        if features >= _FOREST_FEATURES:
-            models.append(Forest(seed))
-    if kind == "auto" and example.media:
-        linear = (model for model in models if isinstance(model, Recalibration))
-        models.append(EmbeddingProcess(next(linear, base)))
-    return Forecaster(base, models, design.prediction is not None, settings.recalibrate)
+    return SklearnModel(settings, likelihood, seed, folder)
 
 
-def panel_models(base: Recalibration, has_features: bool, seed: int) -> list[Model]:
-    """The stack that `auto` trains on several predictions. Each kernel builds on a linear model."""
-    if not has_features:
-        return [PanelProcess(base), PanelForest(seed)]
-    linear = MixedEffects(base.label_info)
-    return [linear, GaussianProcess(linear), PanelProcess(linear), PanelForest(seed)]
-
-
-def _class_forecaster(
-    design: LabelDesign,
-    kind: str,
-    given: ClassPrediction,
+def _arranged(
+    label_info: LabelInfo,
     example: Inputs,
     seed: int,
-    folder: Path | None,
-) -> ClassForecaster:
-    if not policy_for(design.campaign.policy).uses_model:
-        return ClassForecaster(ClassPrediction(given.class_count))
-    features = example.features.scaled.shape[1]
-    models: list[ClassModel] = []
-    if kind == "sklearn":
-        from opal_lib.models.classes.sklearn_classifier import SklearnClassifier
+    auto: bool,
+    own: Model | None = None,
+    encoder: Model | None = None,
+) -> Forecaster:
+    """Up to three layers: the recalibrated prediction, the stack and a fine-tuned encoder.
 
-        models = [SklearnClassifier(design.campaign.model, given, seed, folder)]
-    elif kind == "auto" and features:
-        models = [ClassKernel(given)]
-        if features >= _FOREST_FEATURES:
-            models.append(ClassForest(given, seed))
-    if kind == "auto" and example.media:
-        models.append(ClassEmbeddingKernel(given))
-    return ClassForecaster(given, models, design.campaign.model.recalibrate)
+    With `auto`, the stack has the built-in models that suit the inputs.
+    """
+    likelihood, features = label_info.likelihood, example.features.scaled.shape[1]
+    kernels: list[Kernel] = [FeatureKernel()] if auto and features else []
+    kernels += [EnsembleKernel()] if auto and example.ensemble else []
+    kernels += [EmbeddingKernel()] if auto and example.media else []
+    forest = Forest(seed) if auto and (example.ensemble or features >= _FOREST_FEATURES) else None
+    group_means, recalibration, models = (
+        _softmax_models(label_info.given, kernels, forest, own)
+        if likelihood.row_shape
+        else _linear_models(label_info, example, kernels, forest or own)
+    )
+    pretrained = example.ensemble or (own and own.pretrained)
+    log_odds = priors.PRETRAINED_LOG_ODDS if pretrained else priors.LEARNED_LOG_ODDS
+    layers = [
+        Layer(likelihood, [recalibration] if recalibration else [], priors.PRETRAINED_LOG_ODDS),
+        Stack(likelihood, models, log_odds),
+        # The encoder holds out only its newest rows, too few to weigh the other models on.
+        Stack(likelihood, [encoder] if encoder else [], priors.PRETRAINED_LOG_ODDS),
+    ]
+    return Forecaster(label_info, group_means, [layer for layer in layers if layer.models])
+
+
+def _linear_models(
+    label_info: LabelInfo, example: Inputs, kernels: list[Kernel], other: Model | None
+) -> _Models:
+    """For a forecast of one number. Each kernel is added to a linear model that precedes it."""
+    base = group_means = GroupMeanModel(label_info)
+    recalibration = None
+    if label_info.given.exists:
+        base = recalibration = (Combination if example.ensemble else Recalibration)(label_info)
+    models: list[Model] = []
+    for kernel in kernels:
+        if isinstance(kernel, FeatureKernel):
+            linear = (MixedEffects if example.ensemble else Ridge)(label_info)
+            # The mixed effects are part of this process, but ridge is only averaged with it.
+            models += [linear, GaussianProcess(kernel, linear if example.ensemble else base)]
+            base = linear
+        else:
+            models.append(GaussianProcess(kernel, base))
+    return group_means, recalibration, [*models, other] if other else models
+
+
+def _softmax_models(
+    given: GivenPrediction, kernels: list[Kernel], forest: Model | None, classifier: Model | None
+) -> _Models:
+    """For classes. A linear model for each would need too many labels, so they share slopes."""
+    recalibration = None
+    if isinstance(given, ClassPrediction):
+        recalibration = multiclass.ClassRecalibration(given)
+        sums = (multiclass.WithConfusions(kernel, given) for kernel in kernels)
+        kernels = [multiclass.ConfusionKernel(given), *sums]
+    regressions = filter(None, [*map(multiclass.ResidualProcess, kernels), forest])
+    models: list[Model] = [multiclass.ResidualRegression(model, given) for model in regressions]
+    models += [multiclass.CalibratedClassifier(classifier, given)] if classifier else []
+    return multiclass.ClassShares(given.likelihood), recalibration, models
+
+
+def combine_predictions(
+    predictions: Floats, train_rows: Ints, train_labels: Floats, likelihood: Likelihood
+) -> Floats:
+    """Forecast a label from a plain array of predictions, with a campaign's default models.
+
+    Args:
+        predictions: A row for each row of the pool, and a column for each prediction. Those of a
+            binary label may be any scores. A label with classes needs each class's probability.
+            NaN is a gap.
+        train_rows: The positions of the labelled rows to learn from. There may be none.
+        train_labels: The labels of those rows.
+        likelihood: The label's likelihood.
+
+    Returns:
+        The forecast of every row. Those of `train_rows` have seen their own labels.
+    """
+    predictions = np.asarray(predictions, float)
+    rows, none = np.arange(len(predictions)), Scales.of_columns(len(predictions), [], [], [])
+    inputs = Inputs(rows, rows, np.zeros_like(rows), none, none)
+    given: GivenPrediction
+    if likelihood.row_shape:
+        given = ClassProbabilities(likelihood, range(likelihood.class_count))
+        inputs = replace(inputs, class_predictions=predictions)
+    else:
+        consensus, ensemble = EnsembleEncoder(predictions, likelihood).encode(predictions)
+        given = one_column(likelihood, consensus)
+        scales = NumericEncoder(consensus).scales(consensus)
+        inputs = replace(inputs, prediction=scales, ensemble=ensemble).with_equal_rows_marked()
+    forecaster = _arranged(LabelInfo(given), inputs, seed=0, auto=True)
+    with one_thread():
+        if len(train_rows):
+            forecaster.fit(inputs.take(rows[train_rows]), np.asarray(train_labels, float))
+        return score(forecaster, inputs.take, rows)[0]

@@ -1,54 +1,20 @@
-"""Linear models: the group means, the recalibrated prediction column, and ridge on the features."""
+"""Linear models of a binary or continuous label, from the group means to mixed effects."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
-from opal_lib.core.arrays import Floats
-from opal_lib.core.glm import BINOMIAL, GAUSSIAN, fit_glm, leave_one_out
+from opal_lib.core.arrays import Floats, Ints
+from opal_lib.core.glm import fit_glm, leave_one_out
 from opal_lib.encoders.inputs import Inputs
-from opal_lib.models.base import Model
-from opal_lib.models.classes.given import ClassPrediction
+from opal_lib.models import priors
+from opal_lib.models.base import Model, Term
+from opal_lib.models.given import LabelInfo
+from opal_lib.models.priors import Normal
 
-_FLAT_PRIOR_VARIANCE = 1e4
-_LABEL_NOISE = 0.08  # the assumed rate of wrong labels, as a share of the rarer class's rate
-_RADIAL_BASIS_CENTRES = np.array([-1.2, 0.0, 1.2])
-_MOST_INTERACTIONS = 8
-
-
-@dataclass(frozen=True)
-class LabelInfo:
-    """What is known about the labels before seeing any."""
-
-    binary: bool
-    group_count: int
-    hard_prediction: bool = False  # the column holds classes, not probabilities
-    prediction_scale: float = 1.0
-    prediction_mean: float = 0.5
-    classes: ClassPrediction | None = None  # only for a categorical label
-    categories: tuple[range, ...] = ()  # the scaled features that are one category's indicators
-
-    def shrunk_prediction(self, inputs: Inputs) -> Floats:
-        """The prediction column, kept away from 0 and 1 if the label is binary."""
-        prediction = inputs.given_prediction
-        if not self.binary:
-            return prediction
-        if self.hard_prediction:
-            return np.clip(prediction, 0.15, 0.85)
-        # Even where a model is certain, the label itself is sometimes wrong.
-        margin = max(_LABEL_NOISE * min(self.prediction_mean, 1 - self.prediction_mean), 1e-4)
-        return margin + (1 - 2 * margin) * prediction
-
-
-# A term is a block of columns, with the prior mean and prior variance of their coefficients.
-Term = tuple[Floats, float, float]
-
-
-def side_by_side(terms: list[Term]) -> Floats:
-    """Join the terms' columns in column-major order, which is faster for a narrow matrix."""
-    return np.concatenate([columns.T for columns, _, _ in terms]).T
+_MOST_INTERACTIONS = 8  # with more features than this, none is multiplied by the prediction
+_VARIANCE_UPDATES = 4
+_MOST_STANDOUTS = 5
 
 
 class GroupMeanModel(Model):
@@ -57,21 +23,15 @@ class GroupMeanModel(Model):
     name = "group means"
 
     def __init__(self, label_info: LabelInfo) -> None:
-        self.label_info = label_info
-        self.family = BINOMIAL if label_info.binary else GAUSSIAN
+        self._info, self._likelihood = label_info, label_info.likelihood
+        self.family, self._variances = self._likelihood.family, self._likelihood.prior_variances
         # The last column is all zeros, for the code -1 of a row outside every group.
         self._indicators = np.eye(label_info.group_count, label_info.group_count + 1)
 
     def _terms(self, inputs: Inputs) -> list[Term]:
-        terms: list[Term] = [
-            (
-                np.ones((len(inputs), 1)),
-                0.0,
-                9.0 if self.label_info.binary else _FLAT_PRIOR_VARIANCE,
-            )
-        ]
-        if self.label_info.group_count > 1:
-            terms.append((self._group_columns(inputs), 0.0, 0.5 if self.label_info.binary else 1.0))
+        terms = [Term(np.ones((len(inputs), 1)), Normal(0.0, self._variances.intercept))]
+        if self._info.group_count > 1:
+            terms.append(Term(self._group_columns(inputs), Normal(0.0, self._variances.group)))
         return terms
 
     def _group_columns(self, inputs: Inputs) -> Floats:
@@ -79,27 +39,30 @@ class GroupMeanModel(Model):
 
     def basis(self, inputs: Inputs) -> Floats:
         """The design matrix of these rows."""
-        return side_by_side(self._terms(inputs))
+        return _side_by_side(self._terms(inputs))
 
-    def _set_prior(self, terms: list[Term], labels: Floats) -> None:
-        self.prior_mean, self.prior_variance = np.array(
-            [prior for columns, *prior in terms for _ in range(columns.shape[1])]
-        ).T
-        if not self.label_info.binary:
-            self.prior_mean[0] = labels.mean()
-
-    def fit(self, inputs: Inputs, labels: Floats) -> Floats:
+    def fit(self, inputs: Inputs, labels: Floats, baseline: Floats) -> Floats:
         terms = self._terms(inputs)
-        x = side_by_side(terms)
-        self._set_prior(terms, labels)
+        x, widths = _side_by_side(terms), [term.columns.shape[1] for term in terms]
+        self.prior_mean, self.prior_variance = np.repeat([t.prior for t in terms], widths, axis=0).T
+        self.prior_mean[0] = self._likelihood.prior_intercept(labels)
+        self._tune_prior(inputs, x, labels, np.repeat(np.arange(len(terms)), widths))
         self.coefficients = fit_glm(x, labels, self.family, self.prior_variance, self.prior_mean)
         return leave_one_out(x, labels, self.family, self.prior_variance, self.coefficients)
 
-    def predict(self, inputs: Inputs) -> Floats:
+    def _tune_prior(self, inputs: Inputs, x: Floats, labels: Floats, term_of: Ints) -> None:
+        """A subclass may adjust `prior_variance` here. `term_of` numbers each column's term."""
+
+    def predict(self, inputs: Inputs, baseline: Floats) -> Floats:
         return self.family.mean(self.basis(inputs) @ self.coefficients)
 
     def describe(self) -> dict[str, Any]:
         return {"coefficients": self.coefficients.round(6).tolist()}
+
+
+def _side_by_side(terms: list[Term]) -> Floats:
+    """Join the terms' columns in column-major order, which is faster for a narrow matrix."""
+    return np.concatenate([term.columns.T for term in terms]).T
 
 
 class Recalibration(GroupMeanModel):
@@ -108,25 +71,10 @@ class Recalibration(GroupMeanModel):
     name = "recalibration"
 
     def _terms(self, inputs: Inputs) -> list[Term]:
-        terms = super()._terms(inputs)
-        if not inputs.has_prediction:
-            return terms
-        standard, rank = inputs.prediction.scaled, inputs.prediction.ranks
-        if self.label_info.binary:
-            shrunk_logit = logit(self.label_info.shrunk_prediction(inputs))[:, None]
-            terms += [(shrunk_logit, 1.0, 1.0), (rank, 0.0, 0.1)]
-            if not self.label_info.hard_prediction:
-                raw_logit = logit(np.clip(inputs.prediction.raw, 1e-4, 1 - 1e-4))
-                terms.append((raw_logit - shrunk_logit, 0.0, 0.1))
-        else:
-            terms += [
-                (standard, self.label_info.prediction_scale, _FLAT_PRIOR_VARIANCE),
-                (rank, 0.0, 0.1),
-            ]
-        if not self.label_info.hard_prediction:
-            terms.append((np.exp(-((rank - _RADIAL_BASIS_CENTRES) ** 2)), 0.0, 0.2))
-        if self.label_info.group_count > 1:
-            terms.append((self._group_columns(inputs) * rank, 0.0, 0.05))
+        terms = super()._terms(inputs) + self._info.given.terms(inputs)
+        if inputs.has_prediction and self._info.group_count > 1:
+            slopes = self._group_columns(inputs) * inputs.prediction.ranks
+            terms.append(Term(slopes, priors.GROUP_RANK_SLOPE))
         return terms
 
 
@@ -137,9 +85,111 @@ class Ridge(Recalibration):
 
     def _terms(self, inputs: Inputs) -> list[Term]:
         features, terms = inputs.features.scaled, super()._terms(inputs)
-        variance = min(1.0, (3.0 if self.label_info.binary else 1.0) / features.shape[1])
-        terms.append((features, 0.0, variance))
+        variance = min(1.0, self._variances.features / features.shape[1])
+        terms.append(Term(features, Normal(0.0, variance)))
         if inputs.has_prediction and features.shape[1] <= _MOST_INTERACTIONS:
             # A feature such as a confidence score changes the prediction's slope, so add products.
-            terms.append((inputs.features.ranks * inputs.prediction.scaled, 0.0, variance / 2))
+            products = inputs.features.ranks * inputs.prediction.scaled
+            terms.append(Term(products, Normal(0.0, variance / 2)))
+        return terms
+
+
+class Combination(Recalibration):
+    """An ensemble's recalibrated consensus, plus shrunk weights for the departures from it.
+
+    The prior variance of each added term is chosen by marginal likelihood. A column that clearly
+    knows more than the rest is freed from that shrinkage.
+    """
+
+    name = "combination"
+
+    def _added_terms(self, inputs: Inputs) -> list[tuple[Floats, float]]:
+        """Sets of columns, each with its starting variance. The ensemble's own come first."""
+        ensemble = inputs.ensemble
+        assert ensemble is not None
+        return [
+            (ensemble.scaled, priors.ALL_COLUMNS_VARIANCE / ensemble.scaled.shape[1]),
+            (ensemble.components, priors.COMPONENT_VARIANCE),
+            (ensemble.gaps, priors.GAP_VARIANCE),
+        ]
+
+    def _terms(self, inputs: Inputs) -> list[Term]:
+        noise, added = self._variances.noise, self._added_terms(inputs)
+        own = [Term(columns, Normal(0.0, noise * variance)) for columns, variance in added]
+        return super()._terms(inputs) + own
+
+    def _posterior(self, x: Floats, labels: Floats) -> tuple[Floats, Floats]:
+        """Fit, and give each coefficient's squared distance from its prior mean, and its variance.
+
+        For a continuous label, both are multiples of the noise variance.
+        """
+        coefficients = fit_glm(x, labels, self.family, self.prior_variance, self.prior_mean)
+        mean = self.family.mean(x @ coefficients)
+        precision = (x.T * self.family.variance(mean)) @ x + np.diag(1 / self.prior_variance)
+        squares = (coefficients - self.prior_mean) ** 2
+        if not self._likelihood.discrete:
+            total = ((labels - mean) ** 2).sum() + (squares / self.prior_variance).sum()
+            squares /= total / max(len(labels) - 2, 1) + 1e-200
+        return squares, np.linalg.inv(precision).diagonal()
+
+    def _tune_prior(self, inputs: Inputs, x: Floats, labels: Floats, term_of: Ints) -> None:
+        added = term_of - len(super()._terms(inputs))  # negative for the recalibration's terms
+        start, shrunk, columns = self.prior_variance.copy(), added >= 0, np.flatnonzero(added == 0)
+        free = self._variances.noise * priors.STANDOUT_COLUMN_VARIANCE
+        self._freed: list[int] = []
+        while True:
+            for _ in range(_VARIANCE_UPDATES):
+                self._update_variances(x, labels, np.where(shrunk, added, -1), start)
+            gains = _log_bayes_factors(*self._posterior(x, labels), self.prior_variance, free)
+            gains = np.where(shrunk, gains, -np.inf)[columns]
+            # The prior odds that any one column stands out fall with the number of columns.
+            if gains.max() < np.log(len(columns)) or len(self._freed) == _MOST_STANDOUTS:
+                return
+            self._freed.append(int(gains.argmax()))
+            best = columns[self._freed[-1]]
+            shrunk[best], self.prior_variance[best] = False, free
+
+    def _update_variances(self, x: Floats, labels: Floats, terms: Ints, start: Floats) -> None:
+        """One of MacKay's fixed-point updates, shrunk toward the starting variances."""
+        squares, variances = self._posterior(x, labels)
+        determined = np.maximum(1 - variances / self.prior_variance, 0)
+        weight = priors.STARTING_VARIANCE_WEIGHT
+        for term in np.unique(terms[terms >= 0]):
+            own = terms == term
+            total = squares[own].sum() + weight * start[own]
+            self.prior_variance[own] = total / (determined[own].sum() + weight)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"columns_that_stand_out": self._freed}
+
+
+def _log_bayes_factors(
+    squares: Floats, variances: Floats, prior_variance: Floats, free: float
+) -> Floats:
+    """The gain in log marginal likelihood from giving one coefficient the prior variance `free`."""
+    ratio = np.maximum(1 + (1 / free - 1 / prior_variance) * variances, 1e-12)
+    fit = squares / variances * (1 / ratio - 1)
+    return (fit - np.log(ratio * free / prior_variance)) / 2
+
+
+class MixedEffects(Combination):
+    """The combination, plus the features. Each level of a category has an intercept and a slope."""
+
+    name = "linear"
+    prior_share = priors.FAVOURED_SHARE
+
+    def _added_terms(self, inputs: Inputs) -> list[tuple[Floats, float]]:
+        terms, consensus = super()._added_terms(inputs), inputs.prediction.ranks
+        features = inputs.features.scaled
+        numeric = np.ones(features.shape[1], bool)
+        for category in self._info.categories:
+            numeric[category] = False
+            levels = (features[:, category] > 0).astype(float)
+            terms.append((levels, priors.LEVEL_VARIANCE))
+            terms.append((levels * consensus, priors.LEVEL_SLOPE_VARIANCE))
+        if count := int(numeric.sum()):
+            terms.append((features[:, numeric], priors.ALL_FEATURES_VARIANCE / count))
+            if count <= _MOST_INTERACTIONS:
+                products = inputs.features.ranks[:, numeric] * consensus
+                terms.append((products, priors.ALL_INTERACTIONS_VARIANCE / count))
         return terms

@@ -1,6 +1,5 @@
 """A pool's rows, and its pilot data, as the inputs of one label's model."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +10,19 @@ from opal_lib.core.arrays import Floats, Ints
 from opal_lib.encoders.inputs import Inputs
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.encoders.rows import RowEncoder
-from opal_lib.models.classes.given import ClassPrediction, ClassProbabilities, ClassVotes
-from opal_lib.models.linear import LabelInfo
+from opal_lib.models.given import (
+    ClassProbabilities,
+    ClassVotes,
+    GivenPrediction,
+    LabelInfo,
+    one_column,
+)
 
 _MOST_CACHED_CELLS = 10_000_000
 
 
 class ModelData:
-    """`design` is that label's own. The encoders are fitted on the first `first_rows` rows."""
+    """Encodes rows on demand, with encoders that are fitted on the first `first_rows` rows."""
 
     def __init__(
         self,
@@ -32,7 +36,7 @@ class ModelData:
     ) -> None:
         self._design, self._frame, self._groups = design, frame, groups
         self._encoder = RowEncoder(design, frame.iloc[:first_rows], embedded)
-        # An embedding's numbers count for little, as they are slow to unpack in every round.
+        # Embeddings are slow to unpack in every round, so the cache allows eight times as many.
         self._media_width = sum(embedded.widths.values()) // 8 if embedded else 0
         self.pilot_inputs: Inputs | None = None
         self.pilot_labels: Floats = np.zeros(0)  # NaN where a pilot row lacks this label
@@ -43,22 +47,17 @@ class ModelData:
 
     @cached_property
     def label_info(self) -> LabelInfo:
-        encoder, groups = self._encoder, int(self._groups.max()) + 1
-        if self._design.label.categorical:
-            return LabelInfo(False, groups, classes=self._classes())
-        binary = self._design.label.binary
-        hard = binary and encoder.hard_prediction
-        scale, mean = encoder.prediction_scale, encoder.prediction_mean
-        return LabelInfo(binary, groups, hard, scale, mean, categories=encoder.categories)
+        return LabelInfo(self._given(), int(self._groups.max()) + 1, self._encoder.categories)
 
-    def _classes(self) -> ClassPrediction:
-        label, table = self._design.label, self._design.prediction
-        count, columns = len(label.classes), self._encoder.class_predictions
-        if columns is None:
-            return ClassPrediction(count)
+    def _given(self) -> GivenPrediction:
+        label, table, encoder = self._design.label, self._design.prediction, self._encoder
+        if encoder.prediction is not None:
+            return one_column(label.likelihood, encoder.prediction)
+        if encoder.class_predictions is None:
+            return GivenPrediction(label.likelihood)
         if isinstance(table, dict):
-            return ClassProbabilities(count, [label.class_number(name) for name in table])
-        return ClassVotes(count, columns)
+            return ClassProbabilities(label.likelihood, list(map(label.class_number, table)))
+        return ClassVotes(label.likelihood, encoder.class_predictions)
 
     @cached_property
     def _all_inputs(self) -> Inputs | None:
@@ -66,18 +65,7 @@ class ModelData:
         if size * (width + 50 + self._media_width) > _MOST_CACHED_CELLS:
             return None
         rows = np.arange(size)
-        inputs = self._encoder.encode(self._frame, rows, self._groups, rows)
-        if inputs.fingerprints is not None or inputs.media is not None:
-            return inputs
-        features = inputs.features
-        columns = [inputs.groups, features.raw, features.scaled, *inputs.prediction]
-        columns += inputs.panel or []
-        if inputs.class_predictions is not None:
-            columns.append(np.nan_to_num(inputs.class_predictions, nan=-1.0))
-        values = np.column_stack(columns)
-        identity = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-        # NumPy sorts short integers in linear time.
-        return replace(inputs, identity=identity.astype(np.min_scalar_type(-size)))
+        return self._encoder.encode(self._frame, rows, self._groups, rows).with_equal_rows_marked()
 
     def inputs(self, rows: Ints) -> Inputs:
         if self._all_inputs is not None:

@@ -116,7 +116,7 @@ class Expectation:
                 "The predictions' consensus is a calibrated probability. That is a rough guess; "
                 "pilot labels would measure it."
             )
-        elif self._pool.model_data(0).label_info.hard_prediction:
+        elif self._pool.model_data(0).label_info.given.hard:
             first = (
                 "The 0/1 predictions are right 85% of the time. Pilot labels would measure that."
             )

@@ -1,42 +1,15 @@
-"""The forecast of a categorical label, and the contract of its models."""
-
-import json
-import pickle
+"""The forecast of a categorical label."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from opal_lib.config.sections import ModelSettings
 from opal_lib.core.errors import OpalError
-from opal_lib.encoders.embeddings import Media
-from opal_lib.encoders.inputs import Block, Inputs
 from opal_lib.encoders.smiles import describe_molecules
-from opal_lib.models.classes.base import ClassModel
-from opal_lib.models.classes.given import ClassProbabilities
-from opal_lib.models.classes.learned import (
-    ClassEmbeddingKernel,
-    ClassForest,
-    ClassKernel,
-    Confusions,
-)
-from opal_lib.models.classes.simple import ClassRecalibration, ClassShares
-from opal_lib.models.classes.sklearn_classifier import SklearnClassifier
-from opal_lib.models.combining import calibrate_classes
+from opal_lib.labels.likelihoods import Multinomial
+from opal_lib.models.factory import combine_predictions
 from tests.opal_lib.models.test_ensemble import forecast
-from tests.subclasses import built_in_subclasses
-
-BUILDERS = {
-    ClassShares: ClassShares,
-    ClassRecalibration: ClassRecalibration,
-    Confusions: Confusions,
-    ClassKernel: ClassKernel,
-    ClassEmbeddingKernel: ClassEmbeddingKernel,
-    ClassForest: lambda given: ClassForest(given, 1),
-    SklearnClassifier: lambda given: SklearnClassifier(ModelSettings(), given, 1, None),
-}
-every_model = pytest.mark.parametrize("kind", BUILDERS, ids=lambda kind: kind.__name__)
 
 
 def generated(size, count, seed=0, strength=2.5):
@@ -62,70 +35,21 @@ def assert_probabilities(values, size, count):
     assert values.sum(axis=1) == pytest.approx(1)
 
 
-def contract_inputs(seed):
-    x, _, classes = generated(60, 4, seed, strength=1.5)
-    rows, given = np.arange(60), softmax(x / 2 + generated(60, 4, 9)[0] / 4, axis=1)
-    empty = Block.of_columns(60, [], [], [])
-    media = Media(x / 2, np.full((60, 1), ""))
-    return Inputs(rows, rows, rows % 2, Block(x, x, x), empty, None, given, media=media), classes
-
-
-def fitted(kind, inputs, classes):
-    model = BUILDERS[kind](ClassProbabilities(4, range(4)))
-    return model, model.fit(inputs, classes, inputs.class_predictions)
-
-
-def predicted(model, inputs):
-    return model.predict(inputs, inputs.class_predictions)
-
-
-def test_every_built_in_model_is_checked():
-    assert set(BUILDERS) == built_in_subclasses(ClassModel)
-
-
-@every_model
-def test_a_model_gives_repeatable_probabilities_for_each_row(kind):
-    (inputs, classes), (unseen, _) = contract_inputs(1), contract_inputs(2)
-    arguments = pickle.dumps((inputs, classes, unseen))
-    (model, held_out), (twin, twin_held_out) = (fitted(kind, inputs, classes) for _ in range(2))
-    predictions, some = predicted(model, unseen), np.array([41, 3, 8])
-    assert pickle.dumps((inputs, classes, unseen)) == arguments
-    assert_probabilities(held_out, 60, 4)
-    assert_probabilities(predictions, 60, 4)
-    assert predicted(model, unseen.take(some)) == pytest.approx(predictions[some], abs=1e-5)
-    assert np.array_equal(twin_held_out, held_out)
-    assert np.array_equal(predicted(twin, unseen), predictions)
-    assert json.dumps(twin.describe(), allow_nan=False) == json.dumps(model.describe())
-
-
-@every_model
-def test_a_held_out_prediction_does_not_follow_its_own_label(kind):
-    inputs, classes = contract_inputs(1)
-    model, held_out = fitted(kind, inputs, classes)
-    in_sample, moves = predicted(model, inputs), []
-    for row in range(0, 60, 7):
-        changed = classes.copy()
-        changed[row] = new = (classes[row] + 1) % 4
-        model, new_held_out = fitted(kind, inputs, changed)
-        shifts = new_held_out - held_out, predicted(model, inputs) - in_sample
-        moves.append([shift[row, new] - shift[row, classes[row]] for shift in shifts])
-    held_out_move, in_sample_move = np.mean(moves, axis=0)
-    assert abs(held_out_move) < 0.2 * in_sample_move
-
-
 @pytest.mark.parametrize("power", [0.1, 1, 4])
 @pytest.mark.parametrize("count", [3, 150])
 def test_over_and_underconfidence_are_corrected(count, power):
     _, truth, classes = generated(1000, count)
     given = truth**power / (truth**power).sum(axis=1, keepdims=True)
-    found = calibrate_classes(given, np.arange(200), classes[:200])
+    found = combine_predictions(given, np.arange(200), classes[:200], Multinomial(count))
     assert_probabilities(found, 1000, count)
     assert loss(found, classes, 200) < loss(truth, classes, 200) * 1.05 + 0.02
 
 
 def test_a_useless_prediction_costs_little():
     classes = np.random.default_rng(5).choice(4, 1500, p=[0.7, 0.1, 0.1, 0.1])
-    found = calibrate_classes(generated(1500, 4)[1], np.arange(200), classes[:200])
+    found = combine_predictions(
+        generated(1500, 4)[1], np.arange(200), classes[:200], Multinomial(4)
+    )
     assert (
         loss(found, classes, 200)
         < loss(np.tile([0.7, 0.1, 0.1, 0.1], (1500, 1)), classes, 200) + 0.03
@@ -198,6 +122,21 @@ def test_the_classical_policy_uses_each_groups_shares_alone():
     settings = {"policy": {"kind": "classical"}, "groups": groups}
     found = class_forecast(frame, classes, 3, 400, {"prediction": "a"}, **settings)
     assert found.mean[:2] == pytest.approx(np.array([[1, 0, 0], [0, 0.5, 0.5]]), abs=0.02)
+
+
+def test_arrays_get_the_campaigns_own_recalibration():
+    _, given, classes = generated(300, 3)
+    frame, table = pd.DataFrame(given).add_prefix("p"), {f"c{k}": f"p{k}" for k in range(3)}
+    found = class_forecast(frame, classes, 3, 100, {"prediction": table})
+    on_arrays = combine_predictions(given, np.arange(100), classes[:100], Multinomial(3))
+    assert found.mean == pytest.approx(on_arrays)
+
+
+def test_more_labels_than_a_kernel_can_hold_are_all_held_out():
+    scores, truth, classes = generated(1300, 3)
+    frame = pd.DataFrame(scores[:, 1:] - scores[:, :1]).add_prefix("x")
+    found = class_forecast(frame, classes, 3, 1300, {"features": list(frame)})
+    assert loss(found.held_out[:100], classes[:100]) < loss(truth[:100], classes[:100]) + 0.05
 
 
 def test_a_regressor_is_refused():

@@ -1,4 +1,4 @@
-"""Several predictions of a binary or continuous label, on generated panels."""
+"""Several predictions of a binary or continuous label, on generated ensembles."""
 
 import json
 from types import SimpleNamespace
@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from opal_lib.config.schema import Design
-from opal_lib.models.combining import combine_predictions
-from opal_lib.models.factory import build_forecaster
-from opal_lib.models.scoring import score
+from opal_lib.labels.likelihoods import Bernoulli, Gaussian
+from opal_lib.models.factory import build_forecaster, combine_predictions
+from opal_lib.models.forecaster import score
 from opal_lib.models.weights import Weights
 from opal_lib.pool.model_data import ModelData
 
@@ -20,8 +20,8 @@ SIGNAL, SHARED, ERROR = RANDOM.normal(size=(3, SIZE, 1))
 NOISE = RANDOM.normal(size=(SIZE, 12))
 LABELS = (SIGNAL + 0.6 * ERROR).ravel()
 EQUAL = SIGNAL + NOISE
-# Each panel, with the signs or weights of its best combination.
-PANELS = {
+# Each ensemble, with the signs or weights of its best combination.
+ENSEMBLES = {
     "equal": (EQUAL, np.ones(12)),
     "opposed": (EQUAL * np.tile([1, -1], 6), np.tile([1, -1], 6)),
     "one good": (
@@ -45,8 +45,10 @@ def forecast(frame, labels, labelled, label, pool, groups=None, **settings):
     return SimpleNamespace(held_out=held_out, mean=mean, variance=variance)
 
 
-def combined(panel, labels=LABELS, labelled=LABELLED, binary=False):
-    return combine_predictions(panel, np.arange(labelled), labels[:labelled], binary)
+def combined(ensemble, labels=LABELS, labelled=LABELLED, binary=False):
+    return combine_predictions(
+        ensemble, np.arange(labelled), labels[:labelled], Bernoulli() if binary else Gaussian()
+    )
 
 
 def error(found, labels=LABELS):
@@ -54,11 +56,11 @@ def error(found, labels=LABELS):
 
 
 @pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize("name", PANELS)
+@pytest.mark.parametrize("name", ENSEMBLES)
 def test_the_combination_is_nearly_as_good_as_the_best_one(name, binary):
-    (panel, weights), labels = PANELS[name], (LABELS > 0.5) * 1.0 if binary else LABELS
-    best = combined((panel @ weights)[:, None], labels, binary=binary)
-    assert error(combined(panel, labels, binary=binary), labels) < 1.08 * error(best, labels)
+    (ensemble, weights), labels = ENSEMBLES[name], (LABELS > 0.5) * 1.0 if binary else LABELS
+    best = combined((ensemble @ weights)[:, None], labels, binary=binary)
+    assert error(combined(ensemble, labels, binary=binary), labels) < 1.08 * error(best, labels)
 
 
 @pytest.mark.parametrize("labelled", [0, LABELLED])
@@ -86,17 +88,17 @@ def test_a_cell_off_the_scale_counts_as_missing():
 
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("labelled", [0, 2, 3, 9])
-def test_degenerate_panels_and_labels_give_a_finite_forecast(labelled, binary):
+def test_degenerate_ensembles_and_labels_give_a_finite_forecast(labelled, binary):
     column = EQUAL[:40, :1]
     empty_row = np.where(np.arange(40)[:, None] == 1, np.nan, EQUAL[:40])
-    for panel in (
+    for ensemble in (
         np.ones((40, 3)),
         np.c_[column, column],
         np.c_[column, column * np.nan],
         empty_row,
     ):
         for labels in (np.zeros(40), np.arange(40.0) % 2):
-            found = combined(panel, labels, labelled, binary)
+            found = combined(ensemble, labels, labelled, binary)
             assert np.isfinite(found).all()
             assert not binary or ((found > 0) & (found < 1)).all()
 
@@ -104,7 +106,7 @@ def test_degenerate_panels_and_labels_give_a_finite_forecast(labelled, binary):
 @pytest.mark.parametrize("features", [[], ["site", "x"]])
 @pytest.mark.parametrize("label", ["binary", "continuous"])
 @pytest.mark.parametrize("kind", ["auto", "fixed", "sklearn", "torch"])
-def test_every_kind_of_model_takes_a_panel(kind, label, features):
+def test_every_kind_of_model_takes_an_ensemble(kind, label, features):
     frame = pd.DataFrame(EQUAL).add_prefix("j").mask(NOISE[::-1] > 1.5)
     pool = {"prediction": list(frame), "features": features}
     frame = frame.assign(site=np.tile(list("abc"), SIZE // 3), x=SHARED)

@@ -14,6 +14,7 @@ from opal_lib import Campaign, simulate
 from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.events.arrays import load_cross_fits
+from opal_lib.labels.likelihoods import Bernoulli
 from opal_lib.method.cross_fit import cross_fit
 from opal_lib.method.fine_tune import fine_tune
 from opal_lib.method.training import TrainingSet
@@ -68,7 +69,7 @@ def check_that_noise_is_not_predicted(model_from):
     folds = np.argsort(pool.sampling_design(state.seed).order)[known.rows] % 3
     bundle = stored(campaign, state.analysis.weights)
     by_fold = [model_from(pool, unbundled(bundle, model_prefix(0, k))) for k in range(3)]
-    forecasts = np.array([model.predict(inputs) for model in by_fold])
+    forecasts = np.array([model.predict(inputs, np.full(len(inputs), 0.5)) for model in by_fold])
     own, other = (forecasts[(folds + shift) % 3, np.arange(len(folds))] for shift in (0, 1))
     assert roc_auc_score(known.labels, other) > 0.85  # what a leak would look like
     assert roc_auc_score(known.labels, own) < 0.68  # 2.5 standard errors above a half
@@ -82,7 +83,9 @@ def test_a_module_that_memorises_noise_does_not_predict_it(monkeypatch):
 
     def model_from(pool, trained):
         example, weights = pool.model_data(0).example, Weights(None, trained)
-        return TorchModel(stored_at("store").state.design.model, True, 0, example, weights, None)
+        return TorchModel(
+            stored_at("store").state.design.model, Bernoulli(), 0, example, weights, None
+        )
 
     check_that_noise_is_not_predicted(model_from)
 
@@ -140,8 +143,7 @@ def test_an_encoder_that_memorises_noise_does_not_predict_it():
     campaign = stored_at("store")
 
     def model_from(pool, trained):
-        info = pool.model_data(0).label_info
-        return TunedEncoder(campaign.state.design.model, info, pool.embedded, 0, trained)
+        return TunedEncoder(campaign.state.design.model, Bernoulli(), pool.embedded, 0, trained)
 
     check_that_noise_is_not_predicted(model_from)
     assert len(stored(campaign, campaign.state.latest_weights)) < 600_000  # of 90 MB
@@ -168,8 +170,11 @@ def test_the_encoder_itself_learns_and_holds_out_only_what_it_has_not_seen(kind,
     labels = labels.to_numpy(float)
 
     def fitted(count, trained=None):
-        model = TunedEncoder(state.design.model, data.label_info, pool.embedded, 1, trained)
-        return model, model.fit(data.inputs(np.arange(count)), labels[:count])
+        model = TunedEncoder(
+            state.design.model, data.label_info.likelihood, pool.embedded, 1, trained
+        )
+        inputs = data.inputs(np.arange(count))
+        return model, model.fit(inputs, labels[:count], data.label_info.given.shrunk(inputs))
 
     first = fitted(24)[0]
     assert first.weights() == fitted(24)[0].weights()
@@ -177,7 +182,10 @@ def test_the_encoder_itself_learns_and_holds_out_only_what_it_has_not_seen(kind,
     assert adapters and all(tensor.any() for tensor in adapters)
     second, held_out = fitted(36, first.weights())
     assert np.isfinite(held_out.reshape(36, -1)[:, 0]).tolist() == [False] * 24 + [True] * 12
-    predictions = pickle.loads(pickle.dumps(second)).predict(data.inputs(np.arange(36, 50)))
+    unseen = data.inputs(np.arange(36, 50))
+    predictions = pickle.loads(pickle.dumps(second)).predict(
+        unseen, data.label_info.given.shrunk(unseen)
+    )
     assert np.isnan(predictions[-1]).all()
     predictions = predictions.argmax(axis=1) if kind == "categorical" else predictions
     assert np.corrcoef(predictions[:-1], labels[36:49])[0, 1] > 0.7

@@ -2,44 +2,45 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from opal_lib.core.arrays import Floats
-from opal_lib.encoders.inputs import Panel
+from opal_lib.encoders.inputs import Ensemble
+from opal_lib.labels.likelihoods import Likelihood
 
 _MOST_CODES = 3  # distinct values beyond a wide gap, such as -99, that can count as off the scale
 _MOST_COMPONENTS = 30
 _LEAST_AGREEMENT = 0.15  # as a share of the highest
 _FLAGGED_GAP_SHARE = 0.01
+_LEAST_RATE = 0.02  # of either value of a binary label, as guessed from a column of scores
+_PRIOR_WEIGHT = 0.05  # of the overall mean, in the consensus of a row with gaps
 
 
-class _Scale:
+class _ColumnScale:
     """Standardises one column, as log odds if it holds probabilities of a binary label."""
 
-    def __init__(self, values: Floats, binary: bool) -> None:
+    def __init__(self, values: Floats, likelihood: Likelihood) -> None:
         known = values[np.isfinite(values)]
         known = known if len(known) else np.zeros(1)
         low, high = _usual_range(known)
         known = known[(known >= low) & (known <= high)]
         self.median = float(np.median(known))
-        self._is_probability = binary and low >= 0 and high <= 1
-        # As with one prediction, a certain column is taken to be wrong some of the time.
-        rarer = min(known.mean(), 1 - known.mean())
-        self._margin = 0.15 if np.isin(known, (0, 1)).all() else max(0.08 * rarer, 1e-4)
+        self._likelihood, self._doubt = likelihood, likelihood.doubt(known)
+        self._is_probability = likelihood.discrete and low >= 0 and high <= 1
         # Later rows may go somewhat beyond the first ones.
         self._limits = (0.0, 1.0) if self._is_probability else (2 * low - high, 2 * high - low)
         linear = self._linear(known)
         self._mean, self._sd = linear.mean(), linear.std() if high > low else 0.0
         # What the column says of the label's level and spread, in log odds for a binary label.
         self.level, self.spread = self._mean, self._sd
-        if binary and not self._is_probability:
+        if likelihood.discrete and not self._is_probability:
             position = (self._mean - low) / (high - low) if high > low else 0.5
-            self.level, self.spread = logit(np.clip(position, 0.02, 0.98)), 1.0
+            rate = np.clip(position, _LEAST_RATE, 1 - _LEAST_RATE)
+            self.level, self.spread = likelihood.link(rate), 1.0
 
     def _linear(self, values: Floats) -> Floats:
         if not self._is_probability:
             return values
-        return logit(self._margin + (1 - 2 * self._margin) * values)
+        return self._likelihood.link(self._likelihood.shrunk(values, self._doubt))
 
     def on_scale(self, values: Floats) -> Floats:
         return np.where((values >= self._limits[0]) & (values <= self._limits[1]), values, np.nan)
@@ -65,16 +66,16 @@ def _usual_range(known: Floats) -> tuple[float, float]:
     return levels[first], levels[last]
 
 
-class PanelEncoder:
+class EnsembleEncoder:
     """Puts the columns on one scale, and finds their consensus and the ways they depart from it.
 
     It is built from the pool's first rows, and then stays fixed. A cell that is empty or off its
     column's scale is filled in from the row's consensus.
     """
 
-    def __init__(self, values: Floats, binary: bool) -> None:
-        self._binary = binary
-        self._scales = [_Scale(column, binary) for column in values.T]
+    def __init__(self, values: Floats, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        self._scales = [_ColumnScale(column, likelihood) for column in values.T]
         standard = self._standardized(values)
         gaps = np.isnan(standard)
         self._flagged = np.flatnonzero(gaps.mean(axis=0) >= _FLAGGED_GAP_SHARE)
@@ -99,29 +100,30 @@ class PanelEncoder:
         return np.column_stack([scale.standardized(column) for scale, column in pairs])
 
     def _average(self, standard: Floats) -> Floats:
-        """The weighted mean of the cells that are there, which is nearer 0 if they weigh little."""
+        """The weighted mean of each row's filled cells, shrunk toward 0 if they weigh little."""
         present = np.isfinite(standard) @ np.abs(self._weights)
-        return np.nan_to_num(standard) @ self._weights / (0.95 * present + 0.05)
+        total = (1 - _PRIOR_WEIGHT) * present + _PRIOR_WEIGHT
+        return np.nan_to_num(standard) @ self._weights / total
 
     def _departures(self, standard: Floats, average: Floats) -> Floats:
         relative = np.abs(self._weights) / np.abs(self._weights).max()
         return np.nan_to_num(standard - average[:, None] * self._slopes) * relative
 
-    def encode(self, values: Floats) -> tuple[pd.Series, Panel]:
+    def encode(self, values: Floats) -> tuple[pd.Series, Ensemble]:
         """The consensus, as a forecast of the label, and the columns themselves."""
         standard = self._standardized(values)
         average, gaps = self._average(standard), np.isnan(standard)
         consensus = self._level + self._spread * average
         scaled = np.where(gaps, average[:, None] * self._slopes, standard)
         kept = np.abs(self._weights) > _LEAST_AGREEMENT * np.abs(self._weights).max()
-        panel = Panel(
+        ensemble = Ensemble(
             raw=np.where(gaps, [scale.median for scale in self._scales], values),
             scaled=scaled,
             agreeing=(scaled * self._weights)[:, kept] / np.abs(self._weights[kept]).sum(),
             components=self._departures(standard, average) @ self._components,
             gaps=gaps[:, self._flagged].astype(float),
         )
-        return pd.Series(expit(consensus) if self._binary else consensus), panel
+        return pd.Series(self._likelihood.family.mean(consensus)), ensemble
 
 
 def _agreement(standard: Floats) -> Floats:

@@ -4,24 +4,18 @@ A shared slope is learned from every label, so it also serves the classes that h
 scikit-learn has no such model, and no prior mean.
 """
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import softmax
 
 from opal_lib.core.arrays import Floats, Ints
-from opal_lib.models.classes.base import held_out_folds, indicators
+from opal_lib.models import priors
+from opal_lib.models.base import Term, held_out_folds
 
 _TOLERANCE = 1e-3  # in log likelihood
-_LOG_SCALES = np.arange(-3.0, 4.1, 0.5)
-
-
-class ClassTerm(NamedTuple):
-    """A value for each row and class, with the normal prior of its one coefficient."""
-
-    values: Floats
-    prior_mean: float
-    prior_variance: float
+_MOST_STEPS, _MOST_HALVINGS = 50, 30
+_LEAST_SHARE = 1e-6  # the least probability, as a share of an equal one, so none is ruled out
 
 
 class SharedSoftmax:
@@ -33,9 +27,9 @@ class SharedSoftmax:
     def __init__(self, intercept_variance: Floats | None = None) -> None:
         self._intercept_variance = intercept_variance
 
-    def train(self, terms: list[ClassTerm], classes: Ints) -> Self:
+    def train(self, terms: list[Term], classes: Ints) -> Self:
         """Find the posterior mode."""
-        x, (means, variances) = _stacked(terms), np.array([term[1:] for term in terms]).T
+        x, (means, variances) = _stacked(terms), np.array([term.prior for term in terms]).T
         self._prior_mean, self._precision = means, 1 / variances
         self._coefficients = self._mode(x, classes, means)
         if self._intercept_variance is not None:
@@ -47,7 +41,7 @@ class SharedSoftmax:
         self.slopes = self._coefficients[: len(terms)]
         return self
 
-    def fit(self, terms: list[ClassTerm], classes: Ints) -> Floats:
+    def fit(self, terms: list[Term], classes: Ints) -> Floats:
         """Train, and return probabilities from fits that leave out each row's fold."""
         self.train(terms, classes)
         x = _stacked(terms)
@@ -55,10 +49,10 @@ class SharedSoftmax:
         for out in held_out_folds(len(classes)):
             coefficients = self._mode(x[:, ~out], classes[~out], self._prior_mean)
             held_out[out] = _probabilities(x[:, out], coefficients)
-        return held_out
+        return _positive(held_out)
 
-    def predict(self, terms: list[ClassTerm]) -> Floats:
-        return _probabilities(_stacked(terms), self._coefficients)
+    def predict(self, terms: list[Term]) -> Floats:
+        return _positive(_probabilities(_stacked(terms), self._coefficients))
 
     def _mode(self, x: Floats, classes: Ints, coefficients: Floats) -> Floats:
         """Newton's method, which halves any step that does not raise the posterior."""
@@ -69,16 +63,16 @@ class SharedSoftmax:
             penalty = self._precision @ (point - self._prior_mean) ** 2 / 2
             return probabilities, np.log(own + 1e-300).sum() - penalty
 
-        x, observed = np.ascontiguousarray(x), indicators(classes, x.shape[2])
+        x, observed = np.ascontiguousarray(x), classes[:, None] == np.arange(x.shape[2])
         probabilities, posterior = evaluate(coefficients)
-        for _ in range(50):
+        for _ in range(_MOST_STEPS):
             gradient, information = self._derivatives(x, observed, probabilities)
             gradient -= self._precision * (coefficients - self._prior_mean)
             step = np.linalg.solve(information + np.diag(self._precision), gradient)
             if gradient @ step < _TOLERANCE:
                 return coefficients + step
             previous = posterior
-            for _ in range(30):
+            for _ in range(_MOST_HALVINGS):
                 probabilities, posterior = evaluate(coefficients + step)
                 if posterior >= previous:
                     break
@@ -103,14 +97,24 @@ def _rescaled(variances: Floats, probabilities: Floats, classes: Ints) -> Floats
     """The intercepts' prior variances, judged by how each class's count misses its forecast."""
     misses = np.bincount(classes, minlength=len(variances)) - probabilities.sum(axis=0)
     information = (probabilities * (1 - probabilities)).sum(axis=0) + np.maximum(misses, 0)
-    tried = np.exp(_LOG_SCALES)[:, None] * variances
+    log_scales = priors.LOG_CLASS_SCALES
+    tried = np.exp(log_scales)[:, None] * variances
     widening = 1 + tried * information
     evidence = (misses**2 * tried / widening - np.log(widening)).sum(axis=1) / 2
-    return variances * np.exp(softmax(evidence - _LOG_SCALES**2 / 8) @ _LOG_SCALES)
+    log_prior = -(log_scales**2) / (2 * priors.LOG_CLASS_SCALE_VARIANCE)
+    return variances * np.exp(softmax(evidence + log_prior) @ log_scales)
 
 
-def _stacked(terms: list[ClassTerm]) -> Floats:
-    return np.array([term.values for term in terms], dtype=float)
+def normalized(weights: Floats) -> Floats:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _positive(probabilities: Floats) -> Floats:
+    return normalized(np.maximum(probabilities, _LEAST_SHARE / probabilities.shape[1]))
+
+
+def _stacked(terms: list[Term]) -> Floats:
+    return np.array([term.columns for term in terms], dtype=float)
 
 
 def _probabilities(x: Floats, coefficients: Floats) -> Floats:
