@@ -14,7 +14,7 @@ from opal_lib.events.log import EventLog
 from opal_lib.store.base import Store
 from opal_lib.store.ledger import HEAD_KEY
 from opal_lib.store.locations import expand_locations, is_pattern, open_store
-from opal_tasks import idle, outcomes, passes, prefect_events, records, runs
+from opal_tasks import announcements, idle, passes, runs, steps
 from opal_tasks.alerts import OVERDUE_SECONDS, Reporter
 from opal_tasks.deployments import INTAKE_FLOW
 from opal_tasks.mlflow import record
@@ -52,8 +52,8 @@ def intake_flow(
     return work.results
 
 
-_read_inbox = as_task(inbox.read_inbox, "read inbox", outcomes.of_inbox)
-_check_deliveries = as_task(DeliveryChecks.record, "check deliveries", outcomes.of_checks)
+_read_inbox = as_task(inbox.read_inbox, "read inbox", steps.describe_inbox)
+_check_deliveries = as_task(DeliveryChecks.record, "check deliveries", steps.describe_checks)
 _resume_campaign = as_task(resume_campaign, "resume campaign", str)
 
 
@@ -112,10 +112,10 @@ class _Intake:
         outcome = _resume_campaign(log, self.deployment, self.patience)
         # A run that is at work keeps Prefect and MLflow up to date itself.
         if outcome not in ("resumed", "started", "queued", "running"):
-            if prefect_events.is_behind(log):
-                records.announce(log)
+            if announcements.is_behind(log):
+                steps.announce(log)
             if record.is_behind(log):
-                records.record(log)
+                steps.record(log)
             idle.remember(log)
         if self.reporter:
             self.reporter.served(log, outcome, postponed)

@@ -33,7 +33,7 @@ class Service:
 
     @property
     def deployment_name(self) -> str:
-        """Two sets of campaigns that are served at once must not take each other's runs.
+        """A name for this set of stores, so that two `opal serve` never take each other's runs.
 
         When the set changes, intake replaces the runs that were left under the old name.
         """
@@ -49,7 +49,7 @@ class Service:
         return min(self.every / 2, 5)
 
     def deployments(self) -> tuple[RunnerDeployment, RunnerDeployment]:
-        """Those of the campaign flow and the intake flow."""
+        """The deployments of the campaign flow and of the intake flow."""
         name, by_module = self.deployment_name, EntrypointType.MODULE_PATH
         campaigns = RunnerDeployment.from_flow(
             campaign_flow, name, parameters={"dask": self.dask}, entrypoint_type=by_module
@@ -97,7 +97,7 @@ async def _serve(service: Service, watch: Callable[[UUID, UUID], None]) -> None:
     async def keep_looking() -> None:
         while True:
             await asyncio.sleep(service.poll_seconds)
-            with suppress(httpx.HTTPError):  # the runners end if this lasts
+            with suppress(httpx.HTTPError):  # the runners end by themselves in a long outage
                 await asyncio.to_thread(look)
 
     async with get_client() as client:

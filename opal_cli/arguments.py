@@ -28,19 +28,6 @@ Dask = Annotated[
     typer.Option("--dask", metavar="ADDRESS", help="A Dask scheduler to spread work over."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Budgets = Annotated[
-    list[str] | None, typer.Option("--budgets", metavar="N ...", help="Budgets to compare.")
-]
-
-
-def words(values: list[str] | None) -> list[str]:
-    return [word for value in values or [] for word in value.replace(",", " ").split()]
-
-
-def whole_numbers(values: list[str] | None) -> list[int]:
-    if wrong := [word for word in words(values) if not word.isdecimal()]:
-        raise OpalError(f"--budgets takes whole numbers of labels, not {wrong[0]!r}.")
-    return [int(word) for word in words(values)]
 
 
 def command_line(verb: str, source: str | Path, store: str | None, *rest: str) -> str:
@@ -48,19 +35,25 @@ def command_line(verb: str, source: str | Path, store: str | None, *rest: str) -
     return shlex.join(["opal", verb, str(source), *rest, *(["--store", store] if store else [])])
 
 
+def is_store(source: str) -> bool:
+    """Whether a FILE argument names a store, and not a campaign file."""
+    return "://" in source or os.path.isdir(source)
+
+
 def existing_campaign(
     source: str, store: str | None, strict: bool = False, adopt: bool = False
 ) -> "StoredCampaign":
-    """With `strict`, a design that changed is an error.
+    """Open a campaign that has started, and compare its stored design with its file.
 
-    Nothing is written, unless `adopt` asks for the file's permitted changes to be recorded.
+    A change that is not permitted gives a warning, or with `strict` an error. Nothing is written,
+    unless `adopt` asks for the permitted changes to be recorded.
     """
     from opal_lib.campaign.decisions import adopt_settings, design_changes
     from opal_lib.campaign.stored import StoredCampaign
     from opal_lib.config.loading import CampaignFile
     from opal_lib.store.locations import open_store
 
-    if "://" in source or os.path.isdir(source):
+    if is_store(source):
         campaign = StoredCampaign(open_store(store or source))
         campaign.log.require_started()
         return campaign
@@ -83,7 +76,7 @@ def existing_campaign(
 
 
 def cluster_at(dask: str | None) -> "Cluster":
-    """It connects, and imports Prefect, only if it is used."""
+    """The Dask cluster at this address, if any. Only its first use imports Prefect."""
     from opal_lib.core.parallel import no_cluster
 
     def connect() -> Any:
@@ -109,7 +102,7 @@ def started_campaign(path: Path, store: str | None, dask: str | None = None) -> 
         f"a budget of {state.budget:,} labels, "
         f"stored in {shortened(campaign.store.location)}"
     )
-    # Whoever started the campaign, the person who draws its first round must see these.
+    # Repeat the notes from the start until round 1, which another person may be the one to draw.
     for note in dict.fromkeys([*([] if state.rounds else state.notes), *notes]):
         warn(note)
     return campaign

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from opal_cli.commands import decide, doctor, review, run, serve, status, study
+from opal_cli.commands import decide, doctor, review, run, serve, study
 from opal_cli.init.command import LIST_OPTIONS, init
 from opal_cli.output import fail
 from opal_lib.core.errors import OpalError
@@ -23,34 +23,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    *(
-        run.demo,
-        init,
-        study.plan,
-        study.simulate,
-        run.run,
-        status.status,
-    ),
-    *(
-        review.report,
-        review.audit,
-        decide.resolve,
-        decide.confirm,
-        decide.withdraw,
-        decide.close,
-        decide.stop,
-    ),
-    *(
-        decide.budget,
-        decide.complete_pool,
-        serve.start,
-        serve.serve,
-        serve.ui,
-        doctor.doctor,
-    ),
-    review.record,
-):
+_COMMANDS = (
+    *(run.demo, init, study.plan, study.simulate, run.run),
+    *(review.status, review.report, review.audit),
+    *(decide.resolve, decide.confirm, decide.withdraw, decide.close, decide.stop),
+    *(decide.budget, decide.complete_pool),
+    *(serve.start, serve.serve, serve.ui, doctor.doctor, review.record),
+)
+for _command in _COMMANDS:
     # A negative result, such as -0.3, is a value and not an option.
     app.command(context_settings={"ignore_unknown_options": _command is decide.resolve})(_command)
 
@@ -88,7 +68,7 @@ def _with_lists_joined(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
-    # Otherwise Python spends up to seconds on its last search for garbage, as it exits.
+    # Skip the garbage collection at exit, which can take seconds.
     atexit.register(gc.freeze)
     debugging = bool(os.environ.get("OPAL_DEBUG"))
     if not debugging:

@@ -1,8 +1,8 @@
-"""Tell of campaigns that do not move, and of intake itself, in the store and as Prefect events."""
+"""Report stalled campaigns and the health of intake, in the store and as Prefect events."""
 
 import hashlib
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from prefect import get_run_logger
 from prefect.events import emit_event
@@ -13,7 +13,7 @@ from opal_lib.campaign.heartbeat import Heartbeat
 from opal_lib.events.log import EventLog
 from opal_lib.events.types import Checked, ResultsRead
 from opal_lib.store.base import Store
-from opal_tasks import prefect_events
+from opal_tasks import announcements
 from opal_tasks.passes import Pass
 
 OVERDUE_SECONDS = 3600.0
@@ -25,32 +25,34 @@ _WHY_NOT_TAKEN = {
 
 
 def intake_resource(pattern: str) -> dict[str, str]:
-    """Named after the address and not the deployment, whose name may change."""
+    """The subject of intake's events: the watched address, since a deployment may be renamed."""
     digest = hashlib.sha256(pattern.encode(errors="replace")).hexdigest()[:12]
     return {"prefect.resource.id": f"opal.intake.{digest}", "prefect.resource.name": pattern}
 
 
 @dataclass(frozen=True)
 class Reporter:
-    """Reports what one pass of a deployed intake finds. A lasting problem is told once an hour."""
+    """Reports what one pass of a deployed intake finds. A lasting problem is repeated hourly."""
 
     deployment: str
     overdue: float
     this_pass: Pass
 
     def idle(self, store: Store, outcome: str) -> None:
-        heartbeat.renew(store, self._record(store, outcome), heartbeat.read(store), self._every)
+        heartbeat.renew(
+            store, self._heartbeat(store, outcome), heartbeat.read(store), self.this_pass.every
+        )
 
     def failed(self, store: Store, error: Exception) -> None:
-        record = self._record(store, "failed")
+        record = self._heartbeat(store, "failed")
         record.problem = _printable(str(error))
-        heartbeat.renew(store, record, heartbeat.read(store), self._every)
+        heartbeat.renew(store, record, heartbeat.read(store), self.this_pass.every)
 
     def served(self, log: EventLog, outcome: str, postponed: list[str]) -> None:
-        """`postponed` says why any inbox file had to be left unread."""
-        old, new = heartbeat.read(log.store), self._record(log.store, outcome)
+        """Report a campaign whose ledger was read. `postponed` says why files were left unread."""
+        old, new = heartbeat.read(log.store), self._heartbeat(log.store, outcome)
         if postponed or can_move(log):
-            # Files may keep coming while the step that is due is never taken.
+            # Reading and checking files is no progress, since it goes on while a run is stuck.
             new.steps_taken = sum(not isinstance(e, ResultsRead | Checked) for e in log.events)
             same_step = old and old.steps_taken == new.steps_taken
             new.due_since = (
@@ -61,11 +63,11 @@ class Reporter:
             get_run_logger().warning("%s is stalled. %s", log.state.design.name, new.problem)
             if self.this_pass.first_of_hour or not (old and old.problem) or old.outcome == "failed":
                 payload = {"summary": f"The campaign is stalled. {new.problem}"}
-                emit_event("opal.campaign.stalled", prefect_events.resource(log), payload=payload)
-        heartbeat.renew(log.store, new, old, self._every)
+                emit_event("opal.campaign.stalled", announcements.resource(log), payload=payload)
+        heartbeat.renew(log.store, new, old, self.this_pass.every)
 
     def passed(self, pattern: str, finished: bool) -> None:
-        """A `finished` address holds one complete campaign, so silence about it is no fault."""
+        """Report a pass. If `finished`, the address is a complete campaign and needs no more."""
         emit_event(f"opal.intake.{'finished' if finished else 'passed'}", intake_resource(pattern))
 
     def pass_failed(self, pattern: str, problem: str) -> None:
@@ -73,13 +75,9 @@ class Reporter:
             payload = {"summary": _printable(f"Intake failed. {problem}")}
             emit_event("opal.intake.failed", intake_resource(pattern), payload=payload)
 
-    @property
-    def _every(self) -> timedelta:
-        return self.this_pass.every
-
-    def _record(self, store: Store, outcome: str) -> Heartbeat:
+    def _heartbeat(self, store: Store, outcome: str) -> Heartbeat:
         now = datetime.now(UTC)
-        expires = now + heartbeat.lifetime(store, self._every)
+        expires = now + heartbeat.lifetime(store, self.this_pass.every)
         return Heartbeat(time=now, expires=expires, deployment=self.deployment, outcome=outcome)
 
     def _problem(self, log: EventLog, record: Heartbeat, postponed: list[str]) -> str | None:
@@ -95,4 +93,4 @@ class Reporter:
 
 
 def _printable(text: str) -> str:
-    return prefect_events.printable(text[:_LONGEST_SUMMARY])
+    return announcements.printable(text[:_LONGEST_SUMMARY])

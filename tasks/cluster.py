@@ -32,9 +32,9 @@ def dask_mapper(address: str) -> Iterator[Mapper]:
             raise OpalError(f"No Dask scheduler answers at {address}: {error}") from error
 
         def mapper(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-            # As a task, not scattered, so that the scheduler can send it again if a worker dies.
+            # Dask can repeat a task when a worker dies, but cannot recover scattered data.
             shared = client.submit(_identity, function, pure=False)
-            # A window, so that a large pool's shards are never all in memory.
+            # Submit a few items at a time, so that a large pool's shards are never all in memory.
             window = 2 * max(len(client.nthreads()), 1)
             pending: deque[Any] = deque()
             for item in items:

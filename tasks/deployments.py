@@ -1,4 +1,4 @@
-"""Find OPAL's deployments, and tell whether anything takes their runs."""
+"""Find OPAL's deployments, and tell whether a worker takes their runs."""
 
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -38,7 +38,7 @@ def is_paused(deployment: DeploymentResponse) -> bool:
 
 
 def intake_deployments(client: SyncPrefectClient) -> list[DeploymentResponse]:
-    """Those that are polled come first, and of them, the newest."""
+    """Every intake deployment: the polled ones first, and otherwise the newest first."""
     flows = FlowFilter(name=FlowFilterName(any_=[INTAKE_FLOW]))
     found: list[DeploymentResponse] = []
     while page := client.read_deployments(flow_filter=flows, offset=len(found)):
@@ -56,7 +56,7 @@ def patience_of(intake: DeploymentResponse) -> float:
 
 
 def intake_for(intakes: list[DeploymentResponse], address: str) -> DeploymentResponse | None:
-    """The one that is most likely to serve this store, or all the stores of this pattern."""
+    """The first deployment that watches this store or pattern, preferring one that is active."""
     return min((one for one in intakes if _watches(one, address)), key=is_paused, default=None)
 
 

@@ -1,7 +1,8 @@
 """Let an intake pass tell that a campaign has nothing to do, without reading its ledger.
 
-The summary is only a cache. It can make a pass do nothing, and never make it act. The first pass
-of each hour ignores it, so a wrong one delays a campaign by an hour at most.
+A pass that finds no work leaves a summary in the store. The summary is only a cache: it can make a
+later pass skip the campaign, but never act on it. The first pass of each hour ignores summaries, so
+a wrong summary delays a campaign by an hour at most.
 """
 
 import hashlib
@@ -21,13 +22,13 @@ from opal_lib.store.base import Store
 from opal_lib.store.bookmarks import ANNOUNCED, RECEIPTS_WRITTEN, RECORDED
 from opal_lib.store.ledger import HEAD_KEY, event_key
 from opal_lib.store.locations import open_store
-from opal_tasks import prefect_events, runs
+from opal_tasks import announcements, runs
 from opal_tasks.mlflow import record
 
 SUMMARY_KEY = "artifacts/intake/idle.json"
 
 
-class Summary(BaseModel):
+class IdleSummary(BaseModel):
     """The campaign had nothing to do while its store had this fingerprint."""
 
     fingerprint: str
@@ -54,17 +55,17 @@ def remember(log: EventLog) -> None:
     """Leave a summary, if the campaign has nothing to do."""
     store, state, events = log.store, log.state, len(log.events)
     if state.unreadable_files:
-        return  # they may become readable with no change to the listing
+        return  # a file may become readable with no change to the fingerprint
     pool_folder = state.started.source if state.takes_rows else None
     with suppress(OpalError):  # the next pass reads the ledger instead
-        # Taken before the checks, so that whatever changes meanwhile spoils the match.
+        # Taken before the checks, so that a change during them invalidates the summary.
         fingerprint = _fingerprint(store, pool_folder)
         log.refresh()
         if len(log.events) > events or inbox.has_work(log) or can_move(log):
             return
-        if prefect_events.is_behind(log) or record.is_behind(log):
+        if announcements.is_behind(log) or record.is_behind(log):
             return
-        summary = Summary(
+        summary = IdleSummary(
             fingerprint=fingerprint,
             uid=state.uid,
             events=events,
@@ -77,14 +78,14 @@ def remember(log: EventLog) -> None:
 
 
 def forget(store: Store) -> None:
-    """After a failure, so that the next pass does not take a damaged campaign for an idle one."""
+    """Drop the summary after a failure, so that a damaged campaign is not taken for idle."""
     if store.read(SUMMARY_KEY):
         store.write(SUMMARY_KEY, b"")
 
 
-def _current_summary(store: Store) -> Summary | None:
+def _current_summary(store: Store) -> IdleSummary | None:
     with suppress(OpalError, ValueError):
-        summary = Summary.model_validate_json(store.read(SUMMARY_KEY) or b"")
+        summary = IdleSummary.model_validate_json(store.read(SUMMARY_KEY) or b"")
         due = summary.next_deadline and summary.next_deadline <= datetime.now(UTC)
         # The head lags if a writer died just after its event, so look for that event too.
         grown = store.read(event_key(summary.events + 1)) is not None

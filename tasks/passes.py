@@ -35,7 +35,7 @@ class Pass:
 
 
 def this_pass(patience: float) -> Pass:
-    """Also marks as crashed the earlier passes that have stopped responding."""
+    """Describe the current pass, and mark as crashed any earlier one that is unresponsive."""
     run, every = runs.current_run(), _DEFAULT_INTERVAL
     with get_client(sync_client=True) as client:
         if run.deployment_id:
@@ -81,14 +81,14 @@ def _interval(client: SyncPrefectClient, intake: DeploymentResponse) -> timedelt
 
 
 def unfinished_passes(client: SyncPrefectClient, intake: UUID, patience: float) -> list[FlowRun]:
-    """The others that should have a process, after marking unresponsive ones as crashed."""
+    """The other passes that are pending or running. Unresponsive ones are marked as crashed."""
     found = runs.deployment_runs(client, intake, StateType.PENDING, StateType.RUNNING)
     own = runs.current_run().id
     return runs.responsive(client, [run for run in found if run.id != own], patience)
 
 
 def free_slot(client: SyncPrefectClient, intake: DeploymentResponse) -> None:
-    """Prefect frees a slot when its lease ends, and by default a restart loses the lease."""
+    """Free the concurrency slot. Prefect never does if a restart has lost the slot's lease."""
     if (limit := intake.global_concurrency_limit) and limit.active_slots:
         update = GlobalConcurrencyLimitUpdate(active_slots=0)
         client.update_global_concurrency_limit(limit.name, update)
@@ -96,9 +96,8 @@ def free_slot(client: SyncPrefectClient, intake: DeploymentResponse) -> None:
 
 def drop_missed_passes(client: SyncPrefectClient, intake: UUID) -> None:
     """Delete all but the newest of the passes that are due, since one does the work of all."""
-    while missed := client.get_scheduled_flow_runs_for_deployments([intake], datetime.now(UTC))[
-        :-1
-    ]:
+    read_due = client.get_scheduled_flow_runs_for_deployments
+    while missed := read_due([intake], datetime.now(UTC))[:-1]:
         for run in missed:
             with suppress(ObjectNotFound):
                 client.delete_flow_run(run.id)

@@ -1,4 +1,4 @@
-"""See that a campaign with work to do has one run doing it."""
+"""Resume or start a flow run, so that a campaign with work to do has exactly one."""
 
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -9,24 +9,24 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas import FlowRun, StateType
 from prefect.exceptions import NotPausedError, ObjectNotFound
 from prefect.flow_runs import resume_flow_run
-from prefect.states import Cancelled
+from prefect.states import Cancelled, State
 
 from opal_lib.campaign.due import can_move
 from opal_lib.events.log import EventLog
-from opal_tasks import deployments, runs, suspect_form
+from opal_tasks import deployments, runs, waiting
 
 
 def resume_campaign(log: EventLog, deployment: str | None, patience: float) -> str:
-    """Acts on the state, not on a file's arrival, so it cannot race with a run that is pausing.
+    """Resume or start the campaign's run, and return an outcome that docs/operations.md lists.
 
-    Gives one of the outcomes that docs/operations.md lists.
+    The ledger decides, and not a file's arrival, so there is no race with a run that is pausing.
     """
     log.refresh()
     complete = log.state.complete
     needed = can_move(log) or complete  # a complete campaign's run is resumed so that it ends
     with get_client(sync_client=True) as client:
         active = runs.active_runs(client, log, patience)
-        needed = needed or any(suspect_form.is_outdated(run, log.state) for run in active)
+        needed = needed or any(waiting.has_outdated_form(run, log.state) for run in active)
         for run in list(active):
             to_be_taken = _is_queued(run) or (needed and runs.is_suspended(run))
             if to_be_taken and _is_stranded(client, run, deployment, patience):
@@ -38,13 +38,13 @@ def resume_campaign(log: EventLog, deployment: str | None, patience: float) -> s
             _cancel(client, spare, "Another run of this campaign is waiting already.")
             active.remove(spare)
     busy = [run for run in active if run.state_type is not StateType.PAUSED]
-    waiting = [
+    paused = [
         run
         for run in active
         if run.state_type is StateType.PAUSED and not (busy and runs.is_suspended(run))
     ]
-    if waiting and needed:
-        for run in waiting:
+    if paused and needed:
+        for run in paused:
             _resume(run)
         return "resumed"
     if busy and all(map(_is_queued, busy)):
@@ -79,8 +79,7 @@ def _is_stranded(
 ) -> bool:
     """Whether a run that has no process should give way to a new one from `deployment`.
 
-    A run stays with the deployment and the work queue that it was made in, whatever becomes of
-    them.
+    Prefect never moves a run, even if its deployment or its work queue is no longer served.
     """
     if run.deployment_id is None:
         return True
@@ -126,15 +125,12 @@ def _start_run(client: SyncPrefectClient, log: EventLog, deployment: str | None)
 
 
 def _failing_too_often(earlier: list[FlowRun], last_event: datetime) -> bool:
-    """After three failures with no event between, the wait for another try doubles, to an hour."""
-    failures = list(
-        takewhile(
-            lambda state: (
-                (state.is_failed() or state.is_crashed()) and state.timestamp > last_event
-            ),
-            (run.state for run in earlier if run.state),
-        )
-    )
+    """Whether to back off. From the third failure since the last event, the wait doubles."""
+
+    def is_new_failure(state: State) -> bool:
+        return (state.is_failed() or state.is_crashed()) and state.timestamp > last_event
+
+    failures = list(takewhile(is_new_failure, (run.state for run in earlier if run.state)))
     if len(failures) < 3:
         return False
     wait = timedelta(minutes=min(2 ** (len(failures) - 3), 60))

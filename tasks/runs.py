@@ -33,7 +33,7 @@ def campaign_tag(log: EventLog) -> str:
 
 
 def tag_for(location: str, uid: str) -> str:
-    """A copy of a store is another campaign to run, so the address counts too."""
+    """The tag of a campaign's runs. It includes the address, since a copied store runs apart."""
     identity = f"{location} {uid}".encode(errors="replace")
     return f"opal-{hashlib.sha256(identity).hexdigest()[:12]}"
 
@@ -69,7 +69,7 @@ def is_suspended(run: FlowRun) -> bool:
 
 
 def is_unresponsive(run: FlowRun, patience: float) -> bool:
-    """A run that should have a process, but has given no sign of one."""
+    """Whether a run should have a process, but has sent no heartbeat for `patience` seconds."""
     if run.state is None or run.state.is_scheduled() or is_suspended(run):
         return False
     # A pending run has no heartbeat yet, and may be waiting for an image or a node.
@@ -133,7 +133,7 @@ def sending_heartbeats() -> Iterator[None]:
 
 @contextmanager
 def registered(log: EventLog) -> Iterator[list[FlowRun]]:
-    """Tag this run so that intake finds it, and send heartbeats. Gives the other runs."""
+    """Tag this run so that intake finds it, and send heartbeats. Yields the other runs."""
     run = current_run()
     with get_client(sync_client=True) as client:
         tags = sorted({*run.tags, campaign_tag(log)})

@@ -1,1 +1,1 @@
-"""The commands, but for `opal init`."""
+"""Every command except `opal init`, grouped by purpose."""

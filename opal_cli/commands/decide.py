@@ -34,8 +34,9 @@ def _deciding(file: str, store: str | None, author: str | None) -> Iterator["Sto
         yield existing_campaign(file, store, adopt=True)
 
 
-def _after(campaign: "StoredCampaign", done: str) -> None:
-    from opal_cli.commands.status_text import say_status
+def _conclude(campaign: "StoredCampaign", done: str) -> None:
+    """Say what was `done`, update the interval and MLflow, and show the status."""
+    from opal_cli.status import say_status
     from opal_lib.campaign.algorithm import update_interval
     from opal_lib.campaign.steps import Steps
     from opal_tasks.mlflow.record import try_to_record
@@ -64,11 +65,9 @@ def resolve(
     with _deciding(file, store, author) as campaign:
         event = decisions.resolve(campaign.log, row_id, value, reason, label)
     assert event is not None
-    settings = campaign.state.design.labels[event.label_number]
-    now = "failed" if event.label is None else f"{event.label:.12g}"
-    if settings.categorical and event.label is not None:
-        now = settings.class_names[int(event.label)]
-    _after(campaign, f"The label of {event.id} is now {now}.")
+    kind = campaign.state.design.labels[event.label_number]
+    now = "failed" if event.label is None else kind.exported(event.label)
+    _conclude(campaign, f"The label of {event.id} is now {now}.")
 
 
 def confirm(
@@ -87,9 +86,11 @@ def confirm(
     with _deciding(file, store, author) as campaign:
         event = inbox.confirm(campaign.log, inbox_file, reason)
     if event is None:
-        return _after(campaign, f"{inbox_file} is confirmed already.")
+        return _conclude(campaign, f"{inbox_file} is confirmed already.")
     names = listed(name.removeprefix("inbox/") for name in event.inbox_files)
-    return _after(campaign, f"The results {f'of {names}' if names else 'in doubt'} are confirmed.")
+    return _conclude(
+        campaign, f"The results {f'of {names}' if names else 'in doubt'} are confirmed."
+    )
 
 
 def withdraw(
@@ -113,7 +114,7 @@ def withdraw(
         done = f"The earlier results of {name} are withdrawn, and what it holds now applies."
     sources = {d.file or "Python" for r in event.readings if (d := r.delivery) and d.accepted}
     others = f", from {listed(sorted(sources), 3)}" if sources else ""
-    _after(
+    _conclude(
         campaign,
         f"{done} Of its {counted(len(event.ids), 'row')}, {answered:,} have a result{others}.",
     )
@@ -129,7 +130,7 @@ def close(
     with _deciding(file, store, author) as campaign:
         inbox.read_inbox(campaign.log)
         decisions.close_round(campaign.log, reason)
-    _after(campaign, "The round is closed. Labels that come late will still count.")
+    _conclude(campaign, "The round is closed. Labels that come late will still count.")
 
 
 def stop(
@@ -141,7 +142,9 @@ def stop(
     with _deciding(file, store, author) as campaign:
         decisions.stop(campaign.log, reason)
     waiting = " The open round is still awaited; `opal close` gives up on it."
-    _after(campaign, "No more rounds will be drawn." + waiting * bool(campaign.state.open_rounds))
+    _conclude(
+        campaign, "No more rounds will be drawn." + waiting * bool(campaign.state.open_rounds)
+    )
 
 
 def budget(
@@ -158,7 +161,7 @@ def budget(
         warnings = decisions.set_budget(campaign.log, labels, reason)
     for warning in warnings:
         warn(warning)
-    _after(campaign, f"The budget is now {labels:,}.")
+    _conclude(campaign, f"The budget is now {labels:,}.")
 
 
 def complete_pool(
@@ -171,4 +174,4 @@ def complete_pool(
     with _deciding(file, store, author) as campaign:
         pool_growth.add_rows(campaign)
         decisions.complete_pool(campaign.log, reason)
-    _after(campaign, f"The pool is complete, with {campaign.state.pool_size:,} rows.")
+    _conclude(campaign, f"The pool is complete, with {campaign.state.pool_size:,} rows.")

@@ -1,13 +1,33 @@
-"""Commands that look at a campaign."""
+"""Commands that show or check a campaign, and add nothing to its ledger."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from opal_cli.arguments import Source, StoreOption, existing_campaign
+from opal_cli.arguments import Json, Source, StoreOption, existing_campaign
 from opal_cli.output import counted, say, warn
 from opal_lib.core.errors import OpalError
+
+
+def status(
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Campaign files, stores, or s3://bucket/*."),
+    ],
+    store: StoreOption = None,
+    as_json: Json = False,
+) -> None:
+    """Show the interval so far, what is outstanding, and what was held, or a table of many."""
+    from opal_cli.status import show_many, show_one
+    from opal_lib.store.locations import is_pattern
+
+    if len(files) == 1 and not is_pattern(files[0]):
+        show_one(existing_campaign(files[0], store), as_json)
+    elif store:
+        raise OpalError("--store names one campaign's store. Leave it out for many.")
+    else:
+        show_many(files, as_json)
 
 
 def report(
@@ -19,7 +39,7 @@ def report(
     from opal_lib.campaign.intake.inbox import unread_files
     from opal_lib.campaign.row_table import row_table, write_row_table
     from opal_lib.report.page import report_page
-    from opal_tasks.mlflow import access, record
+    from opal_tasks.mlflow import connection, record
 
     campaign = existing_campaign(file, store)
     name = f"{campaign.state.design.name}-report.html"
@@ -38,7 +58,7 @@ def report(
     try:
         record.record(campaign.log).log_report(page)
     except Exception as error:
-        warn(f"The report is not in MLflow. {access.describe_failure(error)}")
+        warn(f"The report is not in MLflow. {connection.describe_failure(error)}")
 
 
 def audit(
@@ -73,12 +93,12 @@ def record(
     ] = False,
 ) -> None:
     """Bring MLflow's record up to date, or rebuild a lost one, from the store."""
-    from opal_tasks.mlflow import access, record
+    from opal_tasks.mlflow import connection, record
 
     campaign = existing_campaign(file, store)
     try:
         record.record(campaign.log, afresh=rebuild)
     except Exception as error:
-        raise OpalError(access.describe_failure(error)) from error
-    where = access.without_password(access.tracking_uri())
-    say(f"MLflow at {where} holds all {len(campaign.log.events):,} events of the ledger.")
+        raise OpalError(connection.describe_failure(error)) from error
+    events = len(campaign.log.events)
+    say(f"MLflow at {connection.shown_uri()} holds all {events:,} events of the ledger.")

@@ -1,8 +1,10 @@
-"""Commands that set up and run campaigns."""
+"""Commands that run a campaign in this process: demo and run."""
 
+import gc
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -62,6 +64,25 @@ def _start_prefect(servers: ExitStack) -> Callable[[], None]:
     return servers.enter_context(starting_prefect(flows_only=True))
 
 
+def _preload(will_draw: bool) -> None:
+    """Import what the flow will need, during the seconds that Prefect's server takes to start."""
+    from opal_tasks.mlflow import connection
+
+    # Imported objects never become garbage, so keep the collector from ever examining them.
+    gc.collect()
+    gc.disable()
+    try:
+        import_module("opal_cli.run.local_run")
+        with suppress(Exception):  # the step that needs these will report their failure
+            connection.prepare()
+            if will_draw:
+                import_module("opal_lib.report.figures")
+                import_module("sklearn.tree")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _advance(
     path: Path,
     store: str | None,
@@ -72,7 +93,6 @@ def _advance(
     wait_for_prefect: Callable[[], None] | None = None,
 ) -> "StoredCampaign":
     """Run the flow, if it has anything to do. Prefect is neither started nor imported otherwise."""
-    from opal_cli.run.preloading import preload
     from opal_lib.campaign.due import flow_has_work
 
     campaign = started_campaign(path, store, dask)
@@ -80,7 +100,7 @@ def _advance(
     try:
         if flow_has_work(campaign.log) or (wait and not campaign.state.complete):
             wait_for_prefect = wait_for_prefect or _start_prefect(servers)
-            preload(campaign.state)
+            _preload(will_draw=not campaign.state.drawing_is_over)
             wait_for_prefect()
             from opal_cli.run.local_run import run_flow
 
@@ -102,18 +122,18 @@ def _conclude(
     flags: Sequence[str] = (),
     aside: str = "",
 ) -> None:
-    """Say where the campaign stands. `flags` are those to run it with again."""
-    from opal_cli.commands import status_text
+    """Say where the campaign stands. `flags` go into the command that continues it."""
+    from opal_cli import status
     from opal_tasks.mlflow import record
 
     state = campaign.state
     say()
-    status_text.say_result(state)
+    status.say_result(state)
     if aside:
         say(f"  {aside}")
-    status_text.say_what_is_awaited(campaign.store, state)
-    status_text.say_what_is_suspect(state)
-    status_text.say_what_is_held(state)
+    status.say_what_is_awaited(campaign.store, state)
+    status.say_what_is_suspect(state)
+    status.say_what_is_held(state)
     log = campaign.log
     if not record.is_known_current(log) and (problem := record.try_to_record(log)):
         warn(problem)
@@ -127,7 +147,7 @@ def _conclude(
 
 def _say_where_the_uis_are() -> None:
     from opal_cli.serve.servers import prefect_ui
-    from opal_tasks.mlflow.access import tracking_uri, without_password
+    from opal_tasks.mlflow.connection import tracking_uri, without_password
 
     api, uri = os.environ.get("PREFECT_API_URL"), tracking_uri()
     if not api and not uri.startswith("http"):

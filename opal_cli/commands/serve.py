@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from opal_cli.arguments import Dask, File, StoreOption, existing_campaign, started_campaign
+from opal_cli.arguments import (
+    Dask,
+    File,
+    StoreOption,
+    existing_campaign,
+    is_store,
+    started_campaign,
+)
 from opal_cli.output import say, warn
 from opal_cli.serve.journal import Journal
 from opal_lib.core.errors import OpalError, StoreError
@@ -88,16 +95,16 @@ def serve(
 
 
 def _prepare(files: list[str], store: str | None, dask: str | None, journal: Journal) -> list[str]:
-    """Start the campaigns that are new, and set the runs' environment. Gives the stores."""
+    """Start the campaigns that are new, and set the runs' environment. Returns the stores."""
     from opal_lib.config.loading import CampaignFile
     from opal_lib.store.locations import open_store
-    from opal_tasks.mlflow import access
+    from opal_tasks.mlflow import connection
 
     stores = []
     for source in files:
         location = None
         try:
-            file = None if "://" in source or os.path.isdir(source) else CampaignFile.read(source)
+            file = None if is_store(source) else CampaignFile.read(source)
             location = open_store(file.store_location(store) if file else store or source).location
             with journal.about(""):
                 if file:
@@ -118,7 +125,7 @@ def _prepare(files: list[str], store: str | None, dask: str | None, journal: Jou
             _extend("PYTHONPATH", os.pathsep, [str(file.folder)])
     if not stores:
         raise OpalError("None of the campaigns can be served.")
-    os.environ.update(OPAL_HOME=str(access.home()), PYTHONSAFEPATH="1")
+    os.environ.update(OPAL_HOME=str(connection.home()), PYTHONSAFEPATH="1")
     return list(dict.fromkeys(stores))
 
 

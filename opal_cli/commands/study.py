@@ -7,21 +7,27 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from opal_cli.arguments import (
-    Budgets,
-    Dask,
-    File,
-    Json,
-    StoreOption,
-    cluster_at,
-    whole_numbers,
-    words,
-)
+from opal_cli.arguments import Dask, File, Json, StoreOption, cluster_at
 from opal_cli.output import say, table, warn
+from opal_lib.core.errors import OpalError
 
 if TYPE_CHECKING:
     from opal_lib.simulation.api import Simulation
     from opal_lib.simulation.planning import Plan
+
+Budgets = Annotated[
+    list[str] | None, typer.Option("--budgets", metavar="N ...", help="Budgets to compare.")
+]
+
+
+def _words(values: list[str] | None) -> list[str]:
+    return [word for value in values or [] for word in value.replace(",", " ").split()]
+
+
+def _whole_numbers(values: list[str] | None) -> list[int]:
+    if wrong := [word for word in _words(values) if not word.isdecimal()]:
+        raise OpalError(f"--budgets takes whole numbers of labels, not {wrong[0]!r}.")
+    return [int(word) for word in _words(values)]
 
 
 def plan(
@@ -46,7 +52,7 @@ def plan(
     for note in leak_notes(read.design, resolve(str(read.design.pool.path), read.folder)):
         warn(note)
     options: dict[str, Any] = {"width": width, "effect": effect, "power": power, "about": about}
-    found = make_plan(file, pilot=pilot, budgets=whole_numbers(budgets), **options)
+    found = make_plan(file, pilot=pilot, budgets=_whole_numbers(budgets), **options)
     if as_json:
         tables = {name: getattr(found, name).to_dict("records") for name in ("budgets", "groups")}
         print(json.dumps(vars(found) | tables, indent=2))
@@ -131,7 +137,7 @@ def simulate(
     for note in study.notes():
         warn(note)
     chosen = list_trials(
-        study, trials, words(methods), whole_numbers(budgets), failure_rate=failure_rate
+        study, trials, _words(methods), _whole_numbers(budgets), failure_rate=failure_rate
     )
     out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:

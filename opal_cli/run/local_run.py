@@ -14,10 +14,10 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas import FlowRun, StateType
 from prefect.exceptions import PrefectException
 
-from opal_cli.commands.status_text import say_what_is_awaited, say_what_is_suspect
 from opal_cli.output import say, warn
 from opal_cli.run.progress import Progress
 from opal_cli.run.simulated_lab import PlayedLab
+from opal_cli.status import say_what_is_awaited, say_what_is_suspect
 from opal_flows.campaign import campaign_flow
 from opal_flows.intake import intake_flow
 from opal_lib.campaign.due import can_move
@@ -25,16 +25,16 @@ from opal_lib.campaign.intake import inbox
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError
 from opal_lib.events.log import EventLog
-from opal_tasks import suspect_form
+from opal_tasks import waiting
 
 _SHORTEST_POLL, _LONGEST_POLL = 0.25, 30.0
 
 
 def run_flow(campaign: StoredCampaign, wait: bool, lab: PlayedLab | None, dask: str | None) -> None:
     progress = Progress(campaign.log)
-    watcher = _Watcher(EventLog(campaign.store), progress, lab)
+    intake = _IntakeThread(EventLog(campaign.store), progress, lab)
     run = partial(
-        campaign_flow.with_options(on_running=[watcher.follow]),
+        campaign_flow.with_options(on_running=[intake.follow]),
         campaign.store.location,
         wait,
         dask,
@@ -42,27 +42,27 @@ def run_flow(campaign: StoredCampaign, wait: bool, lab: PlayedLab | None, dask: 
         trust=list(campaign.trusted),
     )
     if wait:
-        # A script's background job inherits an ignored SIGINT, by which the watcher ends a run.
+        # A script's background job inherits an ignored SIGINT, which intake needs to end a run.
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        watcher.start()
+        intake.start()
     try:
-        while not _run_once(run, watcher):
+        while not _run_once(run, intake):
             time.sleep(5)
     finally:
-        watcher.done.set()
+        intake.done.set()
         with suppress(OpalError):  # the flow's own error is the one to report
             campaign.log.refresh()
         progress.catch_up(campaign.log)
-    if watcher.is_alive():
-        watcher.join()
+    if intake.is_alive():
+        intake.join()
 
 
-def _run_once(run: Callable[[], object], watcher: "_Watcher") -> bool:
-    """False if Prefect lost the run. The store has lost nothing, so another takes its place."""
+def _run_once(run: Callable[[], object], intake: "_IntakeThread") -> bool:
+    """Run the flow. Returns False if Prefect lost the run, so that another must replace it."""
     try:
         run()
     except KeyboardInterrupt:
-        ending, watcher.ending = watcher.ending, None
+        ending, intake.ending = intake.ending, None
         if ending is None:
             raise
         if ending is not StateType.CRASHED:
@@ -72,16 +72,18 @@ def _run_once(run: Callable[[], object], watcher: "_Watcher") -> bool:
         return False
     except (httpx.TransportError, PrefectException, RuntimeError) as error:
         unreachable = "Failed to reach API" in str(error)
-        if not watcher.has_waited or (isinstance(error, RuntimeError) and not unreachable):
+        if not intake.has_waited or (isinstance(error, RuntimeError) and not unreachable):
             raise
-        watcher.warn_once("Prefect has lost the run, or does not answer. Trying again.")
+        intake.warn_once("Prefect has lost the run, or does not answer. Trying again.")
         return False
     finally:
-        watcher.run_id = None
+        intake.run_id = None
     return True
 
 
-class _Watcher(threading.Thread):
+class _IntakeThread(threading.Thread):
+    """Shows progress, and while the flow run is paused, resumes it when there is work."""
+
     def __init__(self, log: EventLog, progress: Progress, lab: PlayedLab | None) -> None:
         super().__init__(daemon=True)
         self._log, self._progress, self._lab = log, progress, lab
@@ -103,13 +105,13 @@ class _Watcher(threading.Thread):
             warn(text)
 
     def run(self) -> None:
-        # One client throughout, since each new one reads all the system's certificates.
+        # Reuse one client, since each new one reads all the system's certificates.
         with get_client(sync_client=True) as client:
             self._watch(client)
 
     def _watch(self, client: SyncPrefectClient) -> None:
         last_news, seen = time.monotonic(), 0
-        # Quick while things are happening, and sparing of S3 during a wait of weeks.
+        # Poll often after an event, and seldom in a long wait, since S3 charges for each request.
         while not self.done.wait(
             min(max((time.monotonic() - last_news) / 20, _SHORTEST_POLL), _LONGEST_POLL)
         ):
@@ -132,7 +134,7 @@ class _Watcher(threading.Thread):
         state = log.state
         if self._lab:
             self._lab.play(log)
-        is_due = inbox.has_work(log) or can_move(log) or suspect_form.is_outdated(run, state)
+        is_due = inbox.has_work(log) or can_move(log) or waiting.has_outdated_form(run, state)
         if is_due or state.complete:
             intake_flow([log.store.location])
             return

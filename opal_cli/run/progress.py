@@ -2,7 +2,7 @@
 
 import threading
 
-from opal_cli.output import counted, say, shortened, warn
+from opal_cli.output import MOST_LISTED, counted, say, shortened, warn
 from opal_lib.events.log import EventLog
 from opal_lib.events.types import (
     Analysed,
@@ -19,11 +19,9 @@ from opal_lib.events.types import (
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 
-_MOST_LISTED = 10
-
 
 class Progress:
-    """Follows the ledger, so it also tells of what other runners do."""
+    """Prints the ledger's new events, including those that other processes have appended."""
 
     def __init__(self, log: EventLog) -> None:
         self._told = len(log.events)
@@ -80,11 +78,11 @@ def _tell(log: EventLog, event: Event) -> None:
 
 def _tell_of_files(store: Store, event: ResultsRead) -> None:
     read = [(file, file.delivery) for file in event.files if file.delivery and file.receipt]
-    for file, delivery in read[:_MOST_LISTED]:
+    for file, delivery in read[:MOST_LISTED]:
         counts = ", ".join(f"{n:,} {status}" for status, n in sorted(delivery.counts.items()))
         say(f"  Read {file.file.removeprefix(INBOX)}: {counts or 'no rows'}.")
         if delivery.held:
             receipt = shortened(store.address(str(file.receipt)))
             say(f"    {delivery.held[0].reason.rstrip('.')}. See {receipt}")
-    if len(read) > _MOST_LISTED:
-        say(f"  Read {len(read) - _MOST_LISTED:,} more files.")
+    if len(read) > MOST_LISTED:
+        say(f"  Read {len(read) - MOST_LISTED:,} more files.")

@@ -13,11 +13,11 @@ from opal_lib.tables.writing import csv_bytes
 
 
 class PlayedLab:
-    """Refuses a pool with no labels at once, before the campaign starts.
+    """Writes result files into the inbox. A pool with no labels is refused on construction.
 
     Args:
         path: The campaign file.
-        slip: The round in which it inverts a binary label's coding.
+        slip: The round whose file has 0 and 1 swapped, to show a mistake being caught.
     """
 
     def __init__(self, path: Path, slip: int | None = None) -> None:
@@ -31,7 +31,7 @@ class PlayedLab:
             self._answers = SimulatedLab(self._design, self._source)
 
     def answers(self, log: EventLog) -> SimulatedLab:
-        """Which rows a sampled pool holds is known only once its campaign has started."""
+        """The pool's labels. A sampled pool's are read late, once its rows have been chosen."""
         if self._answers is None:
             snapshot = artifacts.load(log.store, log.state.segments[0].snapshot)
             ids = SampledIds(ids_in_snapshot(snapshot, self._design.pool.id), log.state.seed)

@@ -5,10 +5,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stderr, redirect_stdout
 from datetime import UTC, datetime
 
-from opal_cli.output import write_line
+from opal_cli.output import diverted, one_line, write_line
 
 _REPEAT_SECONDS = 3600
 _LONGEST_MESSAGE = 4000
@@ -21,7 +21,6 @@ class Journal:
         self._out, self._errors = sys.stdout, sys.stderr
         self._told: dict[str, float] = {}
         self._lock = threading.Lock()
-        self._thread = threading.local()
 
     def info(self, text: str) -> None:
         self._write("INFO", text)
@@ -33,7 +32,7 @@ class Journal:
         self._write("ERROR", text)
 
     def forget(self, text: str) -> None:
-        """The problem is over, so tell of it at once if it comes back."""
+        """Note that a problem is over, so that it is logged at once if it comes back."""
         with self._lock:
             self._told.pop(text, None)
 
@@ -45,33 +44,25 @@ class Journal:
                 if text in self._told:
                     return
                 self._told[text] = now
-            # Splitting removes every kind of line break, so no text can pose as a second entry.
-            message = " ".join(text.split())[:_LONGEST_MESSAGE]
+            # With no line break of any kind left, no text can pose as a second entry.
+            message = one_line(text)[:_LONGEST_MESSAGE]
             stream = self._out if level == "INFO" else self._errors
             write_line(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {level} {message}", stream)
 
     @contextmanager
     def capturing(self) -> Iterator[None]:
-        """Take in all that is printed, by this process and by the runs that it starts."""
+        """Log everything that this process, and the runs that it starts, would print."""
         with redirect_stdout(_Sink(self, False)), redirect_stderr(_Sink(self, True)):
             yield
 
-    @contextmanager
-    def about(self, prefix: str) -> Iterator[None]:
-        """What this thread prints meanwhile is OPAL's own, and gets this prefix."""
-        self._thread.prefix = prefix
-        try:
-            yield
-        finally:
-            del self._thread.prefix
+    def about(self, prefix: str) -> AbstractContextManager[None]:
+        """Log this thread's calls of `say` and `warn`, with `prefix` before each."""
+        return diverted(lambda level, text: self._write(level, prefix + text))
 
     def printed(self, text: str, to_errors: bool) -> None:
-        if (prefix := getattr(self._thread, "prefix", None)) is not None:
-            tell = self.warning if to_errors else self.info
-            tell(prefix + text.removeprefix("Warning: "))
-            return
+        """Log what a library, or a run's process, has printed."""
         if not to_errors and threading.current_thread() is threading.main_thread():
-            return  # Prefect's own long account of an outage, which is told in one line elsewhere
+            return  # Prefect's long report of an outage, which `serving` logs in one line
         # Of a traceback, only the line with the error is of use here. Prefect's log has the rest.
         for line in text.splitlines():
             if line and not line.startswith((" ", "Traceback", "During handling", "The above")):

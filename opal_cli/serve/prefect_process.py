@@ -49,8 +49,8 @@ def _make_database_if_missing() -> None:
 
 
 def main() -> None:
-    # The server's start makes a million lasting objects, which Python would search for garbage
-    # again and again, and once more as it exits.
+    # The server creates a million lasting objects as it starts, so collect garbage seldom, and
+    # not at exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:

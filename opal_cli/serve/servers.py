@@ -16,7 +16,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from opal_lib.core.errors import OpalError
-from opal_tasks.mlflow import access
+from opal_tasks.mlflow import connection
 
 _START_SECONDS = 180
 _QUIET = {
@@ -30,7 +30,7 @@ _OWN_PREFECT = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
-    # The server goes down with the command, so it must not sit on what it has been told.
+    # The server stops with the command, so it must save events promptly.
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.25",
     # Prefect rounds this one down to whole seconds, and at 0 it keeps a core busy.
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
@@ -50,7 +50,7 @@ _FLOWS_ONLY = {
 
 def free_port(preferred: int = 0) -> int:
     with socket.socket() as probe:
-        # As the server does, so that a port which it has just left counts as free.
+        # Servers set this too, so a port that one has just closed counts as free.
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
             probe.bind(("127.0.0.1", preferred))
@@ -77,9 +77,9 @@ def _bypass_proxy_on_loopback() -> None:
 def supervised(
     command: list[str], log: Path, settings: Mapping[str, str] | None = None
 ) -> Iterator[Callable[[str], None]]:
-    """Start a server. Gives a function that waits until a URL answers.
+    """Start a server. Yields a function that waits until a URL answers.
 
-    `settings` join its environment, which unlike its command is hidden from other users.
+    `settings` go into its environment, because other users can read its command line.
     """
     log.parent.mkdir(parents=True, exist_ok=True)
     # -P keeps the working directory, and any modules of the user's in it, off the path.
@@ -121,7 +121,7 @@ def _own_origins(port: int) -> str:
 
 
 def prefect_server_settings(port: int, password: str) -> dict[str, str]:
-    """Left alone, Prefect lets in anyone, from any web page."""
+    """Settings for a safe server. By default, Prefect accepts anyone, from any web page."""
     return {
         # This guards the websockets too. A browser never sends it unasked, so CSRF tokens would
         # add nothing.
@@ -135,11 +135,11 @@ def prefect_server_settings(port: int, password: str) -> dict[str, str]:
 
 
 def password_file() -> Path:
-    return access.home() / "prefect" / "password"
+    return connection.home() / "prefect" / "password"
 
 
 def _own_password() -> str:
-    """Made once and kept, so that a browser stays logged in when the server restarts."""
+    """The server's password. It is kept, so that a browser stays logged in across restarts."""
     file = password_file()
     with FileLock(file.with_suffix(".lock")):
         file.touch(mode=0o600)
@@ -161,7 +161,7 @@ def login_advice() -> str:
 
 @contextmanager
 def prefect_server(port: int = 0) -> Iterator[str]:
-    """The user's Prefect server, or one of our own. Gives the address of its UI."""
+    """The user's Prefect server, or one of our own. Yields the address of its UI."""
     with starting_prefect(port) as wait:
         wait()
         yield prefect_ui(os.environ["PREFECT_API_URL"])
@@ -169,12 +169,12 @@ def prefect_server(port: int = 0) -> Iterator[str]:
 
 @contextmanager
 def starting_prefect(port: int = 0, flows_only: bool = False) -> Iterator[Callable[[], None]]:
-    """As `prefect_server`, but at once. Gives a function that waits until the server answers."""
+    """As `prefect_server`, without waiting. Yields a function that waits for the server."""
     quiet_prefect()
     if url := os.environ.get("PREFECT_API_URL"):
         yield partial(_check_reachable, url)
         return
-    home, port = access.home(), free_port(port)
+    home, port = connection.home(), free_port(port)
     url = f"http://127.0.0.1:{port}/api"
     (home / "prefect").mkdir(parents=True, exist_ok=True)
     _bypass_proxy_on_loopback()
@@ -198,21 +198,21 @@ def starting_prefect(port: int = 0, flows_only: bool = False) -> Iterator[Callab
             yield wait
         finally:
             if "prefect.flow_engine" in sys.modules and _answers(f"{url}/health"):
-                from opal_cli.serve.last_events import hand_over
+                from opal_cli.serve.prefect_flush import flush
 
-                hand_over(since=began)
+                flush(since=began)
             del os.environ["PREFECT_API_URL"], os.environ["PREFECT_API_AUTH_STRING"]
 
 
 def prefect_ui(api_url: str) -> str:
-    return access.without_password(api_url.rstrip("/").removesuffix("/api"))
+    return connection.without_password(api_url.rstrip("/").removesuffix("/api"))
 
 
 def _check_reachable(url: str) -> None:
     import httpx
     from prefect import get_client
 
-    address = access.without_password(url)
+    address = connection.without_password(url)
     with get_client(sync_client=True) as client:
         error = client.api_healthcheck()
         try:
@@ -236,12 +236,12 @@ def _check_reachable(url: str) -> None:
 
 @contextmanager
 def mlflow_server(port: int = 0) -> Iterator[str]:
-    """The user's MLflow server, or one of our own on the same database. Gives its address."""
-    uri = access.tracking_uri()
+    """The user's MLflow server, or one of our own on the same database. Yields its address."""
+    uri = connection.tracking_uri()
     if uri.startswith(("http://", "https://")):
-        yield access.without_password(uri)
+        yield connection.without_password(uri)
         return
-    access.connect()
+    connection.connect()
     port = free_port(port)
     command = [sys.executable, "-P", "-m", "mlflow", "server", "--host", "127.0.0.1"]
     command += ["--port", str(port), "--workers", "1"]
@@ -253,6 +253,6 @@ def mlflow_server(port: int = 0) -> Iterator[str]:
         "MLFLOW_SERVER_ALLOWED_HOSTS": "127.0.0.1:*,localhost:*",
         "MLFLOW_SERVER_CORS_ALLOWED_ORIGINS": _own_origins(port),
     }
-    with supervised(command, access.home() / "mlflow.log", settings) as wait_for:
+    with supervised(command, connection.home() / "mlflow.log", settings) as wait_for:
         wait_for(f"http://127.0.0.1:{port}/health")
         yield f"http://127.0.0.1:{port}"

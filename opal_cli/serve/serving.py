@@ -39,7 +39,7 @@ def choose_port(asked: int | None, journal: Journal) -> int:
 
 
 def _becomes_free(port: int, journal: Journal, stopped: threading.Event) -> bool:
-    """A server that has just ended takes a moment to go, and its port up to a minute more."""
+    """Wait for a port. The system may hold it for a minute after its server has ended."""
     began, told = time.monotonic(), False
     while free_port(port) != port:
         waited = time.monotonic() - began
@@ -60,7 +60,7 @@ def _has_no_listener(port: int) -> bool:
 
 
 def keep_serving(make_service: Callable[[], "Service"], port: int, journal: Journal) -> None:
-    """Serve until told to stop. The service is made late, since Prefect reads its settings once."""
+    """Serve until told to stop. `make_service` imports Prefect, so it runs after the set-up."""
     with ExitStack() as server:
         address = server.enter_context(prefect_server(port))
         service, stopped = make_service(), threading.Event()
@@ -96,7 +96,7 @@ def _serve_until_stopped(service: "Service", journal: Journal) -> None:
 
 
 def _monitor(server: ExitStack, port: int, journal: Journal, stopped: threading.Event) -> None:
-    """Tell of outages, and restart a server of our own. Prefect's client waits for minutes."""
+    """Log outages, which Prefect's client takes minutes to report, and restart OPAL's server."""
     from prefect import get_client
 
     failures = 0

@@ -1,4 +1,4 @@
-"""Tell the journal what the runs of `opal serve` do, since they are other processes."""
+"""Log what the runs of `opal serve` do. They are other processes, so Prefect is polled."""
 
 import logging
 import time
@@ -8,11 +8,7 @@ from uuid import UUID
 from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas import FlowRun, StateType
-from prefect.client.schemas.filters import (
-    LogFilter,
-    LogFilterLevel,
-    LogFilterTimestamp,
-)
+from prefect.client.schemas.filters import LogFilter, LogFilterLevel, LogFilterTimestamp
 from prefect.client.schemas.sorting import LogSort
 from prefect.exceptions import ObjectNotFound
 
@@ -105,7 +101,7 @@ class ServeWatcher:
         self._pass_failure = failure
 
     def _tell_of_warnings(self, client: SyncPrefectClient, deployments: set[UUID]) -> None:
-        """Errors are left out, because the run's last state repeats them."""
+        """Log the runs' warnings. Errors are left out, since a run's final state repeats them."""
         now = datetime.now(UTC)
         since = max(self._logs_read - _LOG_DELAY, self._began)
         recent = LogFilter(

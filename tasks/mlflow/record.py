@@ -3,6 +3,7 @@
 import hashlib
 import json
 import tempfile
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +18,21 @@ from opal_lib.store import artifacts
 from opal_lib.store.bookmarks import RECORDED
 from opal_lib.store.ledger import event_key
 from opal_lib.tables.writing import csv_bytes
-from opal_tasks.mlflow import datasets, fields, trail
-from opal_tasks.mlflow.access import artifact_root, connect, describe_failure, find_runs, identity
+from opal_tasks.mlflow import contents
+from opal_tasks.mlflow.connection import (
+    artifact_root,
+    connect,
+    describe_failure,
+    find_runs,
+    identity,
+)
+from opal_tasks.mlflow.contents import HEAD_TAG, ROUND_TAG, THROUGH_TAG, TRAIL_TAG
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
     from opal_lib.pool.pool import Pool
 
-THROUGH_TAG, HEAD_TAG = "opal.recorded_through", "opal.ledger_head"
 _FINGERPRINT_KEY = "artifacts/bookmarks/recorded-where.txt"
 
 
@@ -34,7 +41,7 @@ def is_behind(log: EventLog) -> bool:
 
 
 def is_known_current(log: EventLog) -> bool:
-    """Whether this very MLflow has recorded the whole ledger, as far as can be told without it."""
+    """Whether the store notes that this MLflow has the whole ledger. MLflow is not imported."""
     return not is_behind(log) and log.store.read(_FINGERPRINT_KEY) == _fingerprint(log)
 
 
@@ -44,7 +51,7 @@ def _fingerprint(log: EventLog) -> bytes:
 
 
 def try_to_record(log: EventLog, pool: "Pool | None" = None) -> str | None:
-    """Why the record is behind, if it is. A campaign never waits for MLflow."""
+    """Record, or return the reason why that failed. A campaign never waits for MLflow."""
     try:
         record(log, pool=pool)
     except Exception as error:
@@ -52,21 +59,27 @@ def try_to_record(log: EventLog, pool: "Pool | None" = None) -> str | None:
     return None
 
 
-def record(log: EventLog, afresh: bool = False, pool: "Pool | None" = None) -> "Record":
-    """With `afresh`, the old runs go to MLflow's bin, and the record is made anew.
+def record(log: EventLog, afresh: bool = False, pool: "Pool | None" = None) -> "Recorder":
+    """Bring the record up to date. With `afresh`, first move the old runs to MLflow's bin.
 
-    A `pool` that is loaded already lends its random order to the plots.
+    Pass `pool` if it is loaded, so that the plots can reuse its random order.
     """
-    record = Record(log, afresh, pool)
-    record.catch_up()
+    recorder = Recorder(log, afresh, pool)
+    recorder.catch_up()
     if RECORDED.read(log.store) != len(log.events):
         RECORDED.write(log.store, len(log.events))
     if log.store.read(_FINGERPRINT_KEY) != (fingerprint := _fingerprint(log)):
         log.store.write(_FINGERPRINT_KEY, fingerprint)
-    return record
+    return recorder
 
 
-class Record:
+def _milliseconds(event: Event) -> int:
+    return int(datetime.fromisoformat(event.time).timestamp() * 1000)
+
+
+class Recorder:
+    """Writes a ledger's events to MLflow: one run for the campaign, and one for each round."""
+
     def __init__(self, log: EventLog, afresh: bool, pool: "Pool | None" = None) -> None:
         self._log, self._pool, self._client = log, pool, connect()
         self._order: Ints | None = None
@@ -78,7 +91,7 @@ class Record:
         return self._log.state
 
     def _random_order(self) -> Ints:
-        """Made once at most, since shuffling a large pool takes seconds."""
+        """The pool's order, computed at most once, since shuffling a large pool takes seconds."""
         state = self._state
         if self._pool is not None and len(self._pool) == state.pool_size:
             return self._pool.sampling_design(state.seed).order
@@ -102,24 +115,24 @@ class Record:
         return str(found.experiment_id)
 
     def _existing_runs(self, afresh: bool = False) -> dict[int, "Run"]:
-        """By round; the campaign's own run is round 0. Racing writers' duplicates are dropped."""
+        """The runs by round. Deletes the duplicates that two writers may have made at once."""
         runs: dict[int, Run] = {}
         for run in find_runs(self._client, self._experiment, self._state.uid):
-            if afresh or runs.setdefault(int(run.data.tags["opal.round"]), run) is not run:
+            if afresh or runs.setdefault(int(run.data.tags[ROUND_TAG]), run) is not run:
                 self._client.delete_run(run.info.run_id)
         return runs
 
     def _run_id(self, number: int) -> str:
         if number not in self._runs:
             state = self._state
-            tags = {"opal.campaign": state.uid, "opal.round": str(number)}
+            tags = {"opal.campaign": state.uid, ROUND_TAG: str(number)}
             event = state.rounds[number - 1].drawn if number else state.started
             name = f"round-{number:03d}" if number else state.design.name
             if state.started.author:
-                tags[trail.AUTHOR_TAG] = state.started.author
+                tags[contents.AUTHOR_TAG] = state.started.author
             if number:
                 tags["mlflow.parentRunId"] = self._run_id(0)
-            self._client.create_run(self._experiment, fields.milliseconds(event), tags, name)
+            self._client.create_run(self._experiment, _milliseconds(event), tags, name)
             self._runs = self._existing_runs()
         return str(self._runs[number].info.run_id)
 
@@ -134,7 +147,7 @@ class Record:
         drawn = {event.round for event in events[:done] if isinstance(event, RoundDrawn)}
         if not drawn <= self._runs.keys():
             done = 0  # a round's run was deleted; logging a value twice adds nothing
-        trail_done = min(done, int(tags.get(trail.TRAIL_TAG, 0)))
+        trail_done = min(done, int(tags.get(TRAIL_TAG, 0)))
         while trail_done < len(self._log.events):
             self._add_trail(trail_done)
             for event in self._log.events[done:]:
@@ -143,77 +156,77 @@ class Record:
             done = trail_done = len(self._log.events)
             # Another runner may have logged newer tables, which this one has just overwritten.
             if self._log.store.entry(event_key(done + 1)):
-                self._log = EventLog(self._log.store)  # the caller's state must not move under it
+                self._log = EventLog(self._log.store)  # a new log leaves the caller's unchanged
                 self._runs = self._existing_runs()
 
     def _note_progress(self) -> None:
         state, parent, last = self._state, self._run_id(0), self._log.events[-1]
-        tags = dict.fromkeys([THROUGH_TAG, trail.TRAIL_TAG], str(last.sequence))
+        tags = dict.fromkeys([THROUGH_TAG, TRAIL_TAG], str(last.sequence))
         tags[HEAD_TAG] = last.hash
-        tags["opal.store"] = fields.without_credentials(self._log.store.location)
-        tags |= fields.suspect_tags(state) | trail.tags(self._log.events, state)
+        tags["opal.store"] = contents.without_credentials(self._log.store.location)
+        tags |= contents.suspect_tags(state) | contents.trail_tags(self._log.events, state)
         self._batch(parent, tags=tags)
         if state.complete:
-            self._client.set_terminated(parent, end_time=fields.milliseconds(last))
+            self._client.set_terminated(parent, end_time=_milliseconds(last))
         elif state.extensions:
             self._client.update_run(parent, "RUNNING")
 
     def _add_trail(self, done: int) -> None:
-        """Apart from the rest, so that a record from an earlier release gains it too."""
+        """Log the trail after `done` events. An early release's record lacks only this part."""
         store, events, parent = self._log.store, self._log.events, self._run_id(0)
-        for drawn, total in trail.totals(events):
+        for drawn, total in contents.totals(events):
             if drawn.sequence > done:
-                self._log_metrics(drawn, {trail.TOTAL_METRIC: total})
+                self._log_metrics(drawn, {contents.TOTAL_METRIC: total})
         for event in events[done:]:
             if isinstance(event, RowsAdded):
                 self._log_datasets(event)
-            if receipts := trail.receipts(store, event):
+            if receipts := contents.receipts(store, event):
                 self._log_files(parent, receipts)
-        self._log_files(parent, trail.tables(events, self._state))
+        self._log_files(parent, contents.tables(events, self._state))
 
     def _log_datasets(self, event: RowsAdded) -> None:
         from mlflow.entities import Dataset, DatasetInput, InputTag
 
-        for snapshot in datasets.snapshots(event, parent := self._run_id(0)):
-            dataset = Dataset(**datasets.dataset_fields(self._log.store, snapshot))
+        for snapshot in contents.snapshots(event, parent := self._run_id(0)):
+            dataset = Dataset(**contents.dataset_fields(self._log.store, snapshot))
             context = InputTag("mlflow.data.context", snapshot.context)
             self._client.log_inputs(parent, [DatasetInput(dataset, [context])])
 
     def _log_metrics(self, event: RoundEvent, values: dict[str, float]) -> None:
-        time = fields.milliseconds(event)
+        time = _milliseconds(event)
         points = [(key, value, time, event.round) for key, value in values.items()]
         self._batch(self._run_id(0), metrics=points)
         self._batch(self._run_id(event.round), metrics=points)
 
     def _add(self, event: Event) -> None:
         if isinstance(event, Started):
-            params = fields.campaign_params(self._state)
+            params = contents.campaign_params(self._state)
             logged = self._runs[0].data.params  # MLflow refuses to change one
             new = {key: value for key, value in params.items() if key not in logged}
-            safe = {key: fields.without_credentials(value) for key, value in new.items()}
+            safe = {key: contents.without_credentials(value) for key, value in new.items()}
             self._batch(self._run_id(0), params=safe)
         if isinstance(event, RoundDrawn):
             self._add_draw(event)
         if not isinstance(event, RoundEvent):
             return
-        if values := fields.metrics(event):
+        if values := contents.metrics(event):
             self._log_metrics(event, values)
         if isinstance(event, Analysed):
             run, document = self._run_id(event.round), stored_form.encode(event)
             self._client.log_dict(run, document | {"ledger_hash": event.hash}, "interval.json")
-            self._client.set_terminated(run, end_time=fields.milliseconds(event))
+            self._client.set_terminated(run, end_time=_milliseconds(event))
 
     def _add_draw(self, event: RoundDrawn) -> None:
         from opal_lib.events.arrays import load_draw
         from opal_lib.report.figures import png, policy_figure
 
         store, run = self._log.store, self._run_id(event.round)
-        tags = fields.round_tags(event) | {"mlflow.parentRunId": self._run_id(0)}
-        self._batch(run, params=fields.round_params(event), tags=tags)
+        tags = contents.round_tags(event) | {"mlflow.parentRunId": self._run_id(0)}
+        self._batch(run, params=contents.round_params(event), tags=tags)
         arrays, label = load_draw(store, event.arrays), self._state.design.labels[0]
         drawn = zip(event.ids, event.probabilities, strict=True)
         files = {
-            "policy.json": json.dumps(fields.policy_document(event), indent=1).encode(),
+            "policy.json": json.dumps(contents.policy_document(event), indent=1).encode(),
             "policy.png": png(policy_figure(event, arrays, self._random_order(), label)),
             "draw.csv": csv_bytes(["id", "probability"], drawn),
             "model.json": json.dumps(event.model, indent=1).encode(),

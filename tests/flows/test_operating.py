@@ -60,7 +60,7 @@ def test_status_says_what_is_served_and_shows_many_campaigns(prefect, command):
     own = add_deployment(prefect)
     add_run(prefect, own, SUSPENDED, served)
     add_run(prefect, own, scheduled_in(-400), stalled)
-    with patch("opal_tasks.records.record"):
+    with patch("opal_tasks.steps.record"):
         intake_flow([served, stalled], own["full_name"])
     files = {path: path.read_bytes() for path in Path("all").rglob("*") if path.is_file()}
 

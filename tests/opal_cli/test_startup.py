@@ -16,7 +16,7 @@ from opal_lib.campaign.algorithm import run_algorithm
 from opal_lib.campaign.due import flow_has_work
 from opal_lib.campaign.steps import Steps
 from opal_lib.store.bookmarks import ANNOUNCED
-from opal_tasks.mlflow import access, record
+from opal_tasks.mlflow import connection, record
 from tests.helpers import POOL, answers, deliver, design, result_file, stored_at, write_campaign
 from tests.servers import opal
 
@@ -142,7 +142,7 @@ def test_a_record_is_current_until_the_ledger_or_mlflow_changes(mlflow, monkeypa
     with monkeypatch.context() as changed:
         changed.setenv("MLFLOW_TRACKING_URI", "http://127.0.0.1:9")
         assert not record.is_known_current(log)
-    if access.database_file():
+    if connection.database_file():
         experiment = mlflow.get_experiment_by_name(log.state.design.name).experiment_id
         mlflow.delete_run(mlflow.search_runs([experiment])[0].info.run_id)
         assert not record.is_known_current(log)
@@ -155,7 +155,7 @@ def test_a_record_is_current_until_the_ledger_or_mlflow_changes(mlflow, monkeypa
 
 def test_mlflows_file_has_the_tables_that_mlflow_would_make(empty_mlflow_database):
     Path("its.db").write_bytes(empty_mlflow_database)
-    access.prepare()
+    connection.prepare()
     assert tables_and_indexes(".opal/mlflow.db") == tables_and_indexes("its.db")
 
 

@@ -20,7 +20,7 @@ from mlflow.entities import Dataset, DatasetInput, Metric, Param
 from opal_lib import Campaign
 from opal_lib.campaign import status
 from opal_lib.campaign.audit.comparison import Discrepancy
-from opal_tasks.mlflow import record, trail
+from opal_tasks.mlflow import contents, record
 from opal_tasks.mlflow.audit import compare_with_mlflow
 from tests.helpers import POOL, ROOT, answers, deliver, design, result_file, stored_at
 
@@ -101,7 +101,7 @@ def test_the_run_has_the_author_the_pool_and_the_total(client):
 
 def test_the_tables_and_receipts_trace_every_label(client):
     run = campaign_run(client)
-    decisions, deliveries, labels = (table(run, name) for name in trail.TABLES)
+    decisions, deliveries, labels = (table(run, name) for name in contents.TABLES)
     assert decisions[["author", "reason"]].to_numpy().tolist()[:2] == [
         ["the lead", "to know"],
         ["<i>analyst", f"'{MARKUP}"],
@@ -235,7 +235,7 @@ def test_a_write_that_was_interrupted_is_no_difference(client, monkeypatch):
     Campaign.open("store").set_budget(60, "more")
     assert "1 events behind" in audited()
     with monkeypatch.context() as patch:
-        patch.setattr(record.Record, "_note_progress", None)
+        patch.setattr(record.Recorder, "_note_progress", None)
         assert record.try_to_record(stored_at("store").log)
     assert len(table(campaign_run(client), "decisions.csv")) == 4
     assert "1 events behind" in audited()
@@ -244,7 +244,7 @@ def test_a_write_that_was_interrupted_is_no_difference(client, monkeypatch):
 def test_a_slower_writer_does_not_leave_older_tables(client):
     campaign = Campaign.open("store")
     campaign.set_budget(60, "more")
-    slower = record.Record(stale := stored_at("store").log, afresh=False)
+    slower = record.Recorder(stale := stored_at("store").log, afresh=False)
     campaign.set_budget(70, "still more")
     record.record(stored_at("store").log)
     slower.catch_up()
@@ -305,7 +305,7 @@ def test_a_record_from_before_the_trail_passes_and_gains_it(mlflow):
     assert run.data.metrics["labels_requested_total"] == len(stored_at("store").state.round_of)
 
     # With no author in the ledger, the tag may be missing. What is there is still checked.
-    mlflow.delete_tag(run.info.run_id, trail.TRAIL_TAG)
+    mlflow.delete_tag(run.info.run_id, contents.TRAIL_TAG)
     assert "agree" in audited()
     edit("decisions.csv", "(not recorded)", "the lead")(mlflow, run)
     with pytest.raises(Discrepancy, match=r"decisions\.csv, line 2"):
@@ -315,8 +315,8 @@ def test_a_record_from_before_the_trail_passes_and_gains_it(mlflow):
 def test_the_wording_that_stored_records_have_is_kept():
     """The audit compares these texts exactly, so a new wording would fail every stored record."""
     log = stored_at(FIXTURES / "format-1/finished/store").log
-    texts = {name: data.decode() for name, data in trail.tables(log.events, log.state).items()}
-    texts |= trail.tags(log.events, log.state)
+    texts = {name: data.decode() for name, data in contents.tables(log.events, log.state).items()}
+    texts |= contents.trail_tags(log.events, log.state)
     assert texts == json.loads((FIXTURES / "mlflow-records/format-1-trail.json").read_text())
 
     # A description may also have these, which that campaign does not.

@@ -1,4 +1,4 @@
-"""Reach MLflow: the user's server, or a SQLite file of our own."""
+"""Connect to MLflow: the user's server, or OPAL's own SQLite file."""
 
 import logging
 import os
@@ -40,28 +40,32 @@ def without_password(uri: str) -> str:
     return uri.replace(f":{password}@", ":***@") if password else uri
 
 
+def shown_uri() -> str:
+    """The tracking URI for messages, with any password hidden."""
+    return without_password(tracking_uri())
+
+
 def database_file() -> Path | None:
     uri = tracking_uri()
     return Path(uri.removeprefix("sqlite:///")) if uri.startswith("sqlite:///") else None
 
 
 def identity() -> str:
-    """Differs for another MLflow, and for a SQLite file that has been changed or removed."""
-    where = without_password(tracking_uri())
+    """Text that changes with the tracking URI, and when a SQLite file is changed or removed."""
     if (file := database_file()) is None or not os.path.exists(file):
-        return where
+        return shown_uri()
     status = file.stat()
-    return f"{where} {status.st_size} {status.st_mtime_ns}"
+    return f"{shown_uri()} {status.st_size} {status.st_mtime_ns}"
 
 
 def artifact_root(experiment: str) -> str | None:
-    """Beside a SQLite file, so that it does not depend on the working directory."""
+    """A folder beside the SQLite file, if there is one. MLflow would use the working directory."""
     file = database_file()
     return None if file is None else (file.resolve().parent / "mlartifacts" / experiment).as_uri()
 
 
 def prepare() -> None:
-    """Import MLflow, and make its SQLite file if there is none. No server is asked anything."""
+    """Import MLflow, and make its SQLite file if there is none. Contacts no server."""
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     import mlflow
@@ -77,9 +81,9 @@ def prepare() -> None:
 
 
 def _make_database(file: Path) -> None:
-    """In memory, which spares a wait for the disk at each of MLflow's many migrations.
+    """Run MLflow's migrations in memory, and then save the database.
 
-    They are not atomic either, so a file that was interrupted among them could never be opened.
+    On a file, each migration waits for the disk, and an interruption leaves the file unusable.
     """
     from mlflow import MlflowClient
 
@@ -101,7 +105,7 @@ def connect() -> "MlflowClient":
 
 
 def find_runs(client: "MlflowClient", experiment: str, campaign: str) -> list["Run"]:
-    """In a fixed order. `campaign` is hexadecimal, so it is safe in a query."""
+    """A campaign's runs, in a fixed order. `campaign` is its hexadecimal id: safe in a query."""
     found: list[Run] = []
     token = None
     while True:
@@ -117,4 +121,4 @@ def describe_failure(error: Exception) -> str:
     text = str(error)
     unreachable = "Max retries exceeded" in text or "timeout" in text.lower()
     reason = "it does not answer" if unreachable else (text.splitlines() or [repr(error)])[0][:200]
-    return f"MLflow at {without_password(tracking_uri())} cannot be used: {reason.rstrip('.')}."
+    return f"MLflow at {shown_uri()} cannot be used: {reason.rstrip('.')}."

@@ -1,10 +1,16 @@
-"""A campaign's state and result, in words."""
+"""Where campaigns stand, in words or as JSON: for `opal status`, and after other commands."""
 
+import json
 from collections import Counter
+from collections.abc import Iterator
 from datetime import UTC, datetime
+from typing import Any
 
-from opal_cli.output import counted, say, shortened, table
-from opal_lib.campaign import schedule
+import typer
+
+from opal_cli.arguments import existing_campaign
+from opal_cli.output import MOST_LISTED, counted, one_line, say, shortened, table
+from opal_lib.campaign import heartbeat, schedule
 from opal_lib.campaign.assay_text import assay_sentences
 from opal_lib.campaign.status import (
     MOST_IN_DETAIL,
@@ -15,13 +21,13 @@ from opal_lib.campaign.status import (
     waiting_for,
     warnings,
 )
-from opal_lib.core.errors import listed
+from opal_lib.campaign.stored import StoredCampaign
+from opal_lib.core.errors import OpalError, listed
 from opal_lib.events.state import State
 from opal_lib.inference.results import Interval
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
-
-_MOST_LISTED = 10
+from opal_lib.store.locations import expand_locations, is_pattern
 
 
 def _since(time: str) -> str:
@@ -38,7 +44,7 @@ def say_what_is_awaited(store: Store, state: State) -> None:
             f"Round {round_.number} waits for {len(missing):,} of "
             f"{counted(len(round_.ids), 'label')}, since {_since(round_.drawn.time)}."
         )
-        if 0 < len(missing) <= _MOST_LISTED:
+        if 0 < len(missing) <= MOST_LISTED:
             say(f"  Outstanding:     {', '.join(sorted(round_.codes(missing)))}")
         say(f"  Send the lab:    {shortened(address(round_.request_key))}")
         if state.design.lab.is_blind:
@@ -62,11 +68,11 @@ def say_what_is_awaited(store: Store, state: State) -> None:
 
 
 def say_what_is_suspect(state: State) -> None:
-    """How to answer. The reasons stand beside the interval."""
+    """Say how to answer a suspicion. `say_result` gives its reasons, beside the interval."""
     if not state.suspicions:
         return
     files = dict.fromkeys(f.removeprefix(INBOX) for one in state.suspicions for f in one.files)
-    say(f"Suspect: {listed(files, _MOST_LISTED) or 'labels that were given in Python'}.")
+    say(f"Suspect: {listed(files, MOST_LISTED) or 'labels that were given in Python'}.")
     say(f"  If the results are right:  opal confirm FILE{' INBOX_FILE' * bool(files)} --reason WHY")
     if files:
         say("  If a file is wrong:        opal withdraw FILE INBOX_FILE --reason WHY")
@@ -78,7 +84,7 @@ def say_what_is_held(state: State) -> None:
     if not (held := state.held):
         return
     say(f"Held ({len(held):,}):")
-    for item in sorted(held, key=lambda item: not item.conflict)[:_MOST_LISTED]:
+    for item in sorted(held, key=lambda item: not item.conflict)[:MOST_LISTED]:
         place = [
             item.file and item.file.removeprefix(INBOX),
             item.line and f"row {item.line}",
@@ -86,7 +92,7 @@ def say_what_is_held(state: State) -> None:
         ]
         value = f" {item.text!r}" if item.text else ""
         say(f"  {', '.join(str(part) for part in place if part)}{value}: {item.reason}")
-    if len(held) > _MOST_LISTED:
+    if len(held) > MOST_LISTED:
         say("  The receipts and `opal status --json` list the rest.")
     if not all(item.conflict for item in held):
         say("  To dismiss a file's held rows, replace the file, or take it out of the inbox.")
@@ -115,7 +121,7 @@ def say_result(state: State) -> None:
             "drawn at random."
         )
     if len(intervals) > MOST_IN_DETAIL:
-        _say_table(state, intervals)
+        _say_intervals(state, intervals)
     if sentence := sample_sentence(state):
         say(sentence)
     for label in label_facts(state):
@@ -130,7 +136,7 @@ def say_result(state: State) -> None:
         say(f"Caution: {warning}")
 
 
-def _say_table(state: State, intervals: list[Interval]) -> None:
+def _say_intervals(state: State, intervals: list[Interval]) -> None:
     level = f"{100 * (1 - state.design.alpha):g}%"
     table(
         [
@@ -170,10 +176,96 @@ def say_status(store: Store, state: State) -> None:
     say_what_is_awaited(store, state)
     say_what_is_suspect(state)
     say_what_is_held(state)
-    for note in state.notes[-_MOST_LISTED:]:
+    for note in state.notes[-MOST_LISTED:]:
         say(f"Note: {note}")
-    if facts["unread_files"] or facts["waiting_for"] == "run":
-        unread = f"{counted(facts['unread_files'], 'file')} not yet read. " * bool(
-            facts["unread_files"]
-        )
-        say(f"{unread}`opal run` takes the next step.")
+    if unread := facts["unread_files"]:
+        say(f"{counted(unread, 'file')} not yet read. `opal run` takes the next step.")
+    elif facts["waiting_for"] == "run":
+        say("`opal run` takes the next step.")
+
+
+def show_one(campaign: StoredCampaign, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(_facts(campaign), indent=2))
+        return
+    say_status(campaign.store, campaign.state)
+    if not campaign.state.complete:
+        _say_whether_served(_serving(campaign))
+
+
+def _facts(campaign: StoredCampaign) -> dict[str, Any]:
+    return status(campaign.store, campaign.state) | _serving(campaign)
+
+
+def _serving(campaign: StoredCampaign) -> dict[str, Any]:
+    if (last := heartbeat.read(campaign.store)) is None:
+        return {"served": False, "intake": None}
+    shown = last.model_dump(mode="json", include={"time", "deployment", "outcome", "problem"})
+    return {"served": last.is_fresh, "intake": shown}
+
+
+def _say_whether_served(facts: dict[str, Any]) -> None:
+    if (intake := facts["intake"]) is None:
+        say("Not served: no deployed intake watches it, so it advances when you use `opal run`.")
+        return
+    time = f"{intake['time'][:16].replace('T', ' ')} UTC"
+    if not facts["served"]:
+        say(f"Not served: intake last reported at {time}. `opal doctor` looks for the cause.")
+        return
+    say(f"Served by {intake['deployment']}. Intake reported at {time}: {intake['outcome']}.")
+    if intake["problem"]:
+        say(f"Stalled: {intake['problem']}")
+
+
+def show_many(sources: list[str], as_json: bool) -> None:
+    found = [facts for source in sources for facts in _each_campaign(source)]
+    if as_json:
+        print(json.dumps(found, indent=2))
+    else:
+        _say_campaigns(found)
+    if any("error" in facts for facts in found):
+        raise typer.Exit(1)
+
+
+def _each_campaign(source: str) -> Iterator[dict[str, Any]]:
+    try:
+        sources = expand_locations(source) if is_pattern(source) else [source]
+    except OpalError as error:
+        sources = []
+        yield {"store": source, "error": str(error)}
+    for one in sources:
+        try:
+            yield _facts(existing_campaign(one, None))
+        except Exception as error:  # one broken campaign must not hide the others
+            yield {"store": one, "error": str(error)}
+
+
+def _say_campaigns(found: list[dict[str, Any]]) -> None:
+    if not found:
+        say("No campaign has started there.")
+        return
+    header = ("campaign", "state", "round", "received", "awaited", "held", "estimate", "served")
+    sound = [facts for facts in found if "error" not in facts]
+    names = [facts["name"] for facts in sound]
+    if sound:
+        table(header, [_row(facts, names.count(facts["name"]) > 1) for facts in sound])
+    for facts in found:
+        for suspect in facts.get("suspect", []):
+            say(one_line(f"{shortened(facts['store'])}: Suspect results. {suspect['reason']}"))
+        if problem := facts.get("error") or (facts["served"] and facts["intake"]["problem"]):
+            say(one_line(f"{shortened(facts['store'])}: {problem}"))
+
+
+def _row(facts: dict[str, Any], name_is_shared: bool) -> list[str]:
+    complete, estimate = facts["state"] == "complete", facts["estimate"]
+    served = "no" if not facts["served"] else "stalled" if facts["intake"]["problem"] else "yes"
+    return [
+        one_line(shortened(facts["store"]) if name_is_shared else facts["name"]),
+        "complete" if complete else f"waits for {facts['waiting_for']}",
+        str(facts["round"]),
+        f"{facts['labels_received']:,} of {facts['budget']:,}",
+        f"{facts['outstanding']:,}",
+        f"{len(facts['held']):,}",
+        "-" if estimate is None else f"{estimate:.4g}",
+        "-" if complete else served,
+    ]

@@ -1,4 +1,4 @@
-"""Prefect events and markdown artifacts, made from the ledger."""
+"""Announce the ledger's new events in Prefect: as its events, and as a page for each round."""
 
 import re
 import uuid
@@ -44,11 +44,11 @@ def announce(log: EventLog) -> None:
         _emit(log, "campaign.complete", state.analysis, {"summary": summary(state)})
     slug = re.sub(r"[^a-z0-9]+", "-", state.design.name.lower()).strip("-") or "campaign"
     rounds = {event.round for event in news if isinstance(event, RoundEvent)}
-    if _standing_before(log, news[0]) != state.suspicions:
+    if _suspicions_before(log, news[0]) != state.suspicions:
         rounds.add(len(state.rounds))
     for number in sorted(rounds):
         create_markdown_artifact(
-            round_page(log, state.rounds[number - 1]),
+            _round_page(log, state.rounds[number - 1]),
             key=f"{slug}-{state.uid[:6]}-round-{number:03d}",
             description=f"Round {number} of {plain_markdown(state.design.name)}",
         )
@@ -74,7 +74,7 @@ def _announcements(log: EventLog, event: Event) -> Iterator[tuple[str, dict[str,
                 text = f"{held} rows or files were held. `opal status` says why."
                 yield "rows.held", {"rows": held, "summary": text}
         case Checked() if event.suspicions:
-            known = [(one.label_number, one.deliveries) for one in _standing_before(log, event)]
+            known = [(one.label_number, one.deliveries) for one in _suspicions_before(log, event)]
             if new := [s for s in event.suspicions if (s.label_number, s.deliveries) not in known]:
                 files = sorted({printable(f.removeprefix(INBOX)) for s in new for f in s.files})
                 text = " ".join(["Results are suspect.", *(one.reason for one in new[:3])])
@@ -82,14 +82,14 @@ def _announcements(log: EventLog, event: Event) -> Iterator[tuple[str, dict[str,
                 yield "delivery.suspect", {"files": files, "summary": printable(text)}
 
 
-def _standing_before(log: EventLog, event: Event) -> list[Suspicion]:
-    """What the last check before `event` found."""
+def _suspicions_before(log: EventLog, event: Event) -> list[Suspicion]:
+    """The suspicions of the last check of deliveries before `event`."""
     earlier = reversed(log.events[: event.sequence - 1])
     return next((one.suspicions for one in earlier if isinstance(one, Checked)), [])
 
 
 def printable(text: str) -> str:
-    """A file's name may hold bytes that JSON cannot."""
+    """Replace what JSON cannot hold, such as the stray bytes of a file's name."""
     return text.encode(errors="replace").decode()
 
 
@@ -111,7 +111,7 @@ def _emit(log: EventLog, name: str, cause: Event, payload: dict[str, Any]) -> No
     )
 
 
-def round_page(log: EventLog, round_: Round) -> str:
+def _round_page(log: EventLog, round_: Round) -> str:
     state, store = log.state, log.store
     lines = [f"## {plain_markdown(state.design.name)}: round {round_.number}", ""]
     latest = next((r for r in reversed(state.rounds[: round_.number]) if r.analysed), None)

@@ -1,7 +1,7 @@
-"""See that our Prefect server has stored all that it was told, before it is stopped.
+"""Wait until OPAL's own Prefect server has saved every event, so that it can be stopped.
 
-Events reach its database by way of two queues in its memory, one for the events themselves and one
-for the task runs that they describe. Each keeps its order, so it is enough to look for its last.
+The server has two queues in memory: one of events, and one of the task runs that they describe.
+Each queue keeps its order, so it is empty once its last item is in the database.
 """
 
 import time
@@ -23,8 +23,8 @@ _PATIENCE_SECONDS = 10
 _SECONDS_FOR_AUTOMATIONS = 1.2
 
 
-def hand_over(since: datetime) -> None:
-    """`since` is when the server started. An earlier task run may have been deleted."""
+def flush(since: datetime) -> None:
+    """Look only at task runs `since` the server started. Earlier ones may have been deleted."""
     # Not named opal.*, which users' automations listen for.
     last = emit_event("opal-command.finished", {"prefect.resource.id": "opal-command"})
     for worker in (EventsWorker, APILogWorker):
@@ -40,7 +40,9 @@ def hand_over(since: datetime) -> None:
         for event in _newest(client, of_tasks):
             _wait_until(partial(_is_recorded, client, event))
         if client.request("POST", "/automations/count").json():
-            time.sleep(_SECONDS_FOR_AUTOMATIONS)  # nothing tells when they have acted
+            time.sleep(
+                _SECONDS_FOR_AUTOMATIONS
+            )  # Prefect gives no sign when automations have acted
 
 
 def _newest(client: SyncPrefectClient, filter_: dict[str, Any]) -> list[dict[str, Any]]:
