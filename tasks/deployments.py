@@ -46,6 +46,11 @@ def intake_deployments(client: SyncPrefectClient) -> list[DeploymentResponse]:
     return sorted(found, key=lambda one: (is_polled(one), str(one.updated)), reverse=True)
 
 
+def in_use(intakes: list[DeploymentResponse]) -> list[DeploymentResponse]:
+    """Leave out what an earlier `opal serve` left behind, unless there is nothing else."""
+    return [one for one in intakes if one.work_pool_name or is_polled(one)] or intakes[:1]
+
+
 def stores_of(intake: DeploymentResponse) -> list[str]:
     stores = intake.parameters.get("stores")
     return [str(store) for store in stores] if isinstance(stores, list) else []

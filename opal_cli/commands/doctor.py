@@ -67,7 +67,8 @@ def _diagnoses(sources: list[str], store: str | None) -> Iterator[Diagnosis]:
         try:
             with prefect_server() as address:
                 yield Diagnosis("ok", "Prefect", f"{address} answers, and accepts the login.")
-                yield from _check_prefect(addresses, add_deployed=not sources)
+                addresses = addresses if sources else _deployed_stores()
+                yield from _check_prefect(addresses)
         except Exception as error:
             yield Diagnosis("FAIL", "Prefect", str(error))
     for address in addresses:
@@ -88,21 +89,24 @@ def _address(source: str, store: str | None) -> str:
     return open_store(CampaignFile.read(source).store_location(store)).location
 
 
-def _check_prefect(addresses: list[str], add_deployed: bool) -> Iterator[Diagnosis]:
-    """Check what serves `addresses`. With `add_deployed`, first append every watched address."""
+def _deployed_stores() -> list[str]:
+    from prefect import get_client
+
+    from opal_tasks import deployments
+
+    with get_client(sync_client=True) as client:
+        in_use = deployments.in_use(deployments.intake_deployments(client))
+    return list(dict.fromkeys(store for one in in_use for store in deployments.stores_of(one)))
+
+
+def _check_prefect(addresses: list[str]) -> Iterator[Diagnosis]:
     from prefect import get_client
 
     from opal_tasks import deployments
 
     with get_client(sync_client=True) as client:
         intakes = deployments.intake_deployments(client)
-        # Leave out what an earlier `opal serve` left behind, unless there is nothing else.
-        in_use = [one for one in intakes if one.work_pool_name or deployments.is_polled(one)]
-        in_use = in_use or intakes[:1]
-        if add_deployed:
-            deployed = (store for one in in_use for store in deployments.stores_of(one))
-            addresses += dict.fromkeys(deployed)
-        chosen = {} if addresses else {one.id: one for one in in_use}
+        chosen = {} if addresses else {one.id: one for one in deployments.in_use(intakes)}
         if not intakes and not addresses:
             yield Diagnosis("FAIL", "deployment", f"OPAL is not deployed. Run: {_DEPLOY}")
         for address in addresses:

@@ -67,14 +67,14 @@ def audit(
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Audit the store alone.")] = False,
 ) -> None:
     """Replay the campaign from its store, and name the first difference. Writes nothing."""
-    from opal_lib.campaign.audit import replay as auditing
+    from opal_lib.campaign.audit import replay
     from opal_tasks.mlflow.audit import compare_with_mlflow
 
     campaign = existing_campaign(file, store, strict=True)
     warnings = 0
-    for line in auditing.audit(campaign):
+    for line in replay.audit(campaign):
         say(line)
-        warnings += line.startswith(auditing.WARNING)
+        warnings += isinstance(line, replay.WarningLine)
     say("MLflow: not compared." if no_mlflow else compare_with_mlflow(campaign.log))
     say("The audit found no difference.")
     if warnings:

@@ -12,6 +12,7 @@ import httpx
 from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas import FlowRun, StateType
+from prefect.context import get_settings_context
 from prefect.exceptions import PrefectException
 
 from opal_cli.output import say, warn
@@ -91,6 +92,7 @@ class _IntakeThread(threading.Thread):
         self.done = threading.Event()
         self.has_waited = False
         self.ending: StateType | None = None  # how someone else ended this process's run
+        self._settings = get_settings_context().model_copy()  # a thread does not inherit them
         self._instructed: object = None
         self._warned: set[str] = set()
         self._ended: set[object] = set()
@@ -106,7 +108,7 @@ class _IntakeThread(threading.Thread):
 
     def run(self) -> None:
         # Reuse one client, since each new one reads all the system's certificates.
-        with get_client(sync_client=True) as client:
+        with self._settings, get_client(sync_client=True) as client:
             self._watch(client)
 
     def _watch(self, client: SyncPrefectClient) -> None:

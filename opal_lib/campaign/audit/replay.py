@@ -28,8 +28,11 @@ from opal_lib.pool.pool import Pool, from_parquet, ids_in_snapshot
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
 
-WARNING = "Warning: "  # begins a line that is no difference, but needs a person
 _FALSE_ALARM = 1e-12  # the chance that an honest sample of a pool fails
+
+
+class WarningLine(str):
+    """A line of the audit that reports no difference, but needs a person."""
 
 
 def audit(campaign: StoredCampaign) -> Iterator[str]:
@@ -70,7 +73,7 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
     labels, files = sum(len(own.labels) for own in state.label_results), len(state.inbox)
     yield f"Labels: {labels:,} follow from the ledger and {files:,} inbox files."
 
-    yield from (f"{WARNING}{text}" for text in labels_audit.warnings(state))
+    yield from (WarningLine(f"Warning: {text}") for text in labels_audit.warnings(state))
 
     yield f"Checks of deliveries: {sum(isinstance(e, Checked) for e in events):,} repeat."
     if state.deliveries.check_due:
@@ -82,7 +85,7 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
     if state.rounds:
         _check_requests(store, state, campaign.pool)
     yield f"Rounds: {len(state.rounds)} checked. Their λ, probabilities, draws and requests repeat."
-    yield from (f"{WARNING}{text}" for text in _method_warnings(state))
+    yield from (WarningLine(f"Warning: {text}") for text in _method_warnings(state))
     yield f"Intervals: {sum(isinstance(e, Analysed) for e in events)} checked. They repeat."
 
 
