@@ -6,10 +6,14 @@ AS_IMPORTED := .venv/as-imported
 # Label Studio's pins clash with ours, so it has an environment of its own.
 LABEL_STUDIO := .venv-label-studio
 
+PYTEST := $(BIN)/pytest -q --strict-markers
+# tests/scheduling.py groups the tests, and puts the groups in order.
+ON_TWO_WORKERS := -n 2 --dist loadgroup --no-loadscope-reorder
+
 # The tests start dozens of processes, and each would compile the source afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint docs serve-docs pictures bench test-kills test-postgres test-label-studio
+.PHONY: install demo test test-quick lint docs serve-docs pictures bench test-kills test-postgres test-label-studio
 
 install: $(INSTALLED)
 
@@ -35,7 +39,11 @@ lint: install
 	MYPYPATH=$(AS_IMPORTED) $(BIN)/mypy -n 2 -p opal_lib -p opal_tasks -p opal_flows -p opal_cli -p benchmarks -p scripts -m deployments.notify
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) $(ON_TWO_WORKERS)
+
+# About two minutes. It starts no server and downloads nothing.
+test-quick: install
+	$(PYTEST) $(ON_TWO_WORKERS) -m "not (slow or servers or internet)"
 
 # Builds the manual into site/.
 docs: install
@@ -56,7 +64,7 @@ bench: install
 
 # Kills servers, workers and runs at seeded moments. Each seed takes about five minutes.
 test-kills: install
-	TEST_KILL_SEEDS=$(or $(SEEDS),4) $(BIN)/pytest -q -rP --show-capture=stdout tests/flows/test_kills.py
+	TEST_KILL_SEEDS=$(or $(SEEDS),4) $(PYTEST) -rP --show-capture=stdout tests/flows/test_kills.py
 
 # Needs PostgreSQL's server programs; it starts a database of its own.
 test-postgres: install
@@ -69,4 +77,4 @@ $(LABEL_STUDIO)/installed: tests/label_studio/requirements.txt
 
 # Starts a real Label Studio on loopback, with its telemetry and version check off.
 test-label-studio: install $(LABEL_STUDIO)/installed
-	TEST_LABEL_STUDIO="$(CURDIR)/$(LABEL_STUDIO)/bin/label-studio" $(BIN)/pytest -q tests/label_studio/test_round_trip.py
+	TEST_LABEL_STUDIO="$(CURDIR)/$(LABEL_STUDIO)/bin/label-studio" $(PYTEST) tests/label_studio/test_round_trip.py

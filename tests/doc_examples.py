@@ -11,7 +11,6 @@ quoted lines, and today's pictures into docs/images.
 """
 
 import base64
-import gc
 import io
 import os
 import re
@@ -20,20 +19,14 @@ import shlex
 import sys
 import tomllib
 import warnings
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_API_URL, temporary_settings
-from typer.testing import CliRunner
-
 import opal_lib
-from opal_cli.main import app
 from opal_lib.config.schema import Design
+from tests.command_line import opal
 from tests.helpers import ROOT
-from tests.servers import opal
 
 DOCS = ROOT / "docs"
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
@@ -77,25 +70,7 @@ def _run_command(line):
             runpy.run_path(arguments[0], run_name="__main__")
         return output.getvalue()
     assert program == "opal", f"only opal and python can be run, not: {line}"
-    if arguments[0] in ("run", "demo") and "--no-wait" not in arguments:
-        return opal(*arguments).stdout  # a run that waits takes over its process's signals
-    with _as_a_new_process():
-        done = CliRunner().invoke(app, arguments, catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
-
-
-@contextmanager
-def _as_a_new_process():
-    """A real one would spend seconds on imports. Prefect read its settings at its own import."""
-    server = {PREFECT_API_URL: os.environ.get("PREFECT_API_URL")}
-    with patch.dict(os.environ), temporary_settings(server):
-        try:
-            yield
-        finally:
-            gc.unfreeze()
-            for worker in (EventsWorker, APILogWorker):
-                worker.drain_all(timeout=30)
+    return opal(*arguments).stdout
 
 
 def _replay(fragment, names):

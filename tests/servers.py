@@ -1,25 +1,32 @@
-"""Drive the command and the servers from outside, as a user would."""
+"""Drive servers and background processes from outside, as a user would."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 from prefect.client.base import PrefectHttpxSyncClient
 
-OPAL = [sys.executable, "-P", "-m", "opal_cli"]
+from tests.helpers import ROOT
+
+PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
 
 
-def opal(*arguments, code=0):
-    done = subprocess.run(
-        [*OPAL, *map(str, arguments)], capture_output=True, text=True, timeout=400
-    )
-    assert done.returncode == code, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr
-    return done
+def prefect_server_command(port):
+    """Prefect's own command, behind the launcher that makes a new database faster."""
+    launcher = [sys.executable, "-P", "-m", "opal_cli.serve.prefect_process"]
+    return [*launcher, "server", "start", "--host", "127.0.0.1", "--port", str(port)]
+
+
+def run_script(path, **variables):
+    """Run one of the repository's scripts in this process, which has imported Prefect already."""
+    with patch.dict(os.environ, variables):
+        runpy.run_path(str(ROOT / path), run_name="__main__")
 
 
 @contextmanager

@@ -25,6 +25,7 @@ def text(name):
 
 
 @pytest.mark.usefixtures("prefect")
+@pytest.mark.slow
 def test_the_tutorial():
     _, printed = run_examples("tutorial.md")
     assert "96 accepted" in printed[5]
@@ -34,17 +35,20 @@ def test_the_tutorial():
     assert "no difference" in printed[-1]
 
 
+@pytest.mark.slow
 def test_the_api_page():
     names, _ = run_examples("api.md")
     assert names["campaign"].interval().labels == 300
 
 
+@pytest.mark.slow
 def test_the_estimands_page():
     names, printed = run_examples("estimands.md")
     assert len(printed) == text("estimands.md").count("```toml")
     assert names["campaign"].status()["state"] == "complete"
 
 
+@pytest.mark.slow
 def test_the_questions_page():
     _, printed = run_examples("questions.md", python_first=True)
     assert len(printed) == text("questions.md").count("```toml")

@@ -15,6 +15,8 @@ from opal_lib import Campaign
 from tests.doc_examples import check_picture, run_examples
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def followed(page, name):
     """The finished campaign of a recipe, and what its commands printed."""
@@ -52,7 +54,7 @@ def test_the_assay_panel():
     check_picture("assay-panel.png", "panel-report.html", "Heat map")
 
 
-@pytest.mark.usefixtures("mlflow")
+@pytest.mark.usefixtures("mlflow_uri")
 def test_evaluating_a_model_and_a_judge():
     campaign, printed = followed("evaluate-a-model", "classifier")
     rows = pd.read_csv("scores.csv").merge(pd.read_csv("truth.csv"))
@@ -90,7 +92,7 @@ def test_images_with_annotators():
     assert written["result"][0].keys() <= recorded["result"][0].keys()
 
 
-@pytest.mark.usefixtures("mlflow")
+@pytest.mark.usefixtures("mlflow_uri")
 @pytest.mark.filterwarnings("ignore:Suspect results")
 def test_auditing_in_mlflow(monkeypatch):
     # The recipe's script sets MLflow's address for the whole process.

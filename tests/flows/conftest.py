@@ -1,29 +1,20 @@
 import json
-import os
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 from prefect import get_client
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from opal_tasks import passes
-from tests.helpers import ROOT
+from tests.servers import run_script
 
 
 @pytest.fixture
-def client(prefect, prefect_url, monkeypatch):
-    """Flows that are called in this process use the real server."""
+def client(prefect, monkeypatch):
+    """Prefect's own client, for tests that call flows in this process."""
     monkeypatch.setattr(passes, "_hour", lambda time: 0)  # the hour must not change in mid-test
-    with temporary_settings({PREFECT_API_URL: prefect_url}):
-        with get_client(sync_client=True) as opened:
-            yield opened
-        for worker in (EventsWorker, APILogWorker):
-            worker.drain_all(timeout=30)
+    with get_client(sync_client=True) as opened:
+        yield opened
 
 
 @pytest.fixture
@@ -41,12 +32,8 @@ def notifications(prefect):
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        settings = {
-            "OPAL_WEBHOOK_URL": f"http://127.0.0.1:{server.server_port}/",
-            "OPAL_SILENCE_SECONDS": "10",
-        }
-        script = ROOT / "deployments" / "notify.py"
-        subprocess.run([sys.executable, script], env=os.environ | settings, check=True)
+        url = f"http://127.0.0.1:{server.server_port}/"
+        run_script("deployments/notify.py", OPAL_WEBHOOK_URL=url, OPAL_SILENCE_SECONDS="10")
         yield received
         for automation in prefect.post("/automations/filter"):
             if automation["name"].startswith("opal-notify"):

@@ -12,6 +12,8 @@ from tests.flows.staging import add_deployment, add_run
 from tests.helpers import POOL, design
 from tests.servers import eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.usefixtures("client")
 def test_each_kind_of_trouble_reaches_the_webhook(prefect, notifications, monkeypatch, tmp_path):

@@ -6,7 +6,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +18,7 @@ from moto.s3.models import S3Backend
 from opal_lib import Campaign
 from opal_lib.campaign import heartbeat
 from opal_lib.store.locations import open_store
+from tests.command_line import OPAL, opal
 from tests.flows.staging import RESUMING, add_deployment, add_run, answer_round
 from tests.helpers import (
     POOL,
@@ -30,14 +30,14 @@ from tests.helpers import (
     stored_at,
     write_campaign,
 )
-from tests.servers import OPAL, background, eventually, opal
+from tests.servers import PREFECT, background, eventually, run_script
 
-PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
+pytestmark = pytest.mark.slow
 
 
 def deploy(prefect, kind, stores):
     if kind == "process":
-        subprocess.run([sys.executable, ROOT / "infra" / "create_pool.py"], check=True)
+        run_script("infra/create_pool.py")
     else:
         prefect.post("/work_pools/", {"name": f"opal-{kind}", "type": kind})
     file = ROOT / "deployments" / f"{kind}.yaml"

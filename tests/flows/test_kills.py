@@ -21,14 +21,15 @@ import pytest
 from opal_cli.serve.servers import free_port, prefect_server_settings
 from opal_lib import Campaign
 from opal_lib.campaign.audit.replay import audit
+from tests.command_line import OPAL
 from tests.flows.staging import answer_round
 from tests.helpers import POOL, ROOT, design, finish, run, stored_at, write_campaign
-from tests.servers import OPAL, PrefectApi, background, eventually
+from tests.servers import PREFECT, PrefectApi, background, eventually, prefect_server_command
 
+pytestmark = [pytest.mark.servers, pytest.mark.slow]
 SEEDS = range(int(os.environ.get("TEST_KILL_SEEDS", "0")))
 EVERY, PATIENCE, START_UP = 8, 30, 45
 BOUND = 3 * PATIENCE + 3 * EVERY + 60 + 4 * START_UP  # as docs/operations.md states it
-PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
 VICTIMS = [c for size in (1, 2, 3) for c in combinations(("server", "worker", "run"), size)]
 
 
@@ -50,7 +51,7 @@ class Site:
     def __init__(self, port):
         self.api = PrefectApi(os.environ["PREFECT_API_URL"])
         self._commands = {
-            "server": [*PREFECT, "server", "start", "--host", "127.0.0.1", "--port", str(port)],
+            "server": prefect_server_command(port),
             "worker": [*PREFECT, "worker", "start", "--pool", "opal-process"],
         }
         self._processes, self._runs, self._last_pass = {}, set(), 0.0
@@ -121,12 +122,13 @@ def _is_alive(process):
 
 
 @pytest.fixture
-def site(mlflow, tmp_path, monkeypatch):
+def site(mlflow_uri, tmp_path, monkeypatch):
     port = free_port()
     settings = prefect_server_settings(port, os.environ["PREFECT_API_AUTH_STRING"]) | {
         "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
         "PREFECT_HOME": str(tmp_path / "prefect"),
         "PREFECT_SERVER_UI_ENABLED": "false",
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
         "PREFECT_SERVER_EVENTS_PROACTIVE_GRANULARITY": "PT1S",
         "PREFECT_WORKER_QUERY_SECONDS": "1",
         "OPAL_STORES": f"{tmp_path}/campaigns/*",
@@ -180,7 +182,7 @@ def test_a_campaign_survives_seeded_kills_in_every_round(site, seed):
 
 
 @pytest.mark.skipif(not SEEDS, reason="part of the long version")
-@pytest.mark.usefixtures("mlflow")
+@pytest.mark.usefixtures("mlflow_uri")
 def test_serve_outlives_its_own_server_and_is_restarted_with_another_campaign():
     port, journal = free_port(), Path("background.log")
     files = [write_campaign(name, design(name=name, store="store")) for name in ("a", "b")]
@@ -192,10 +194,13 @@ def test_serve_outlives_its_own_server_and_is_restarted_with_another_campaign():
 
     with background(*OPAL, "serve", files[0], *options) as process:
         wait_for_round(1)
+        servers = []
         for child in psutil.Process(process.pid).children(recursive=True):
             with suppress(psutil.NoSuchProcess):
-                if child.cmdline()[2:5] == ["-m", "prefect", "server"]:
-                    child.kill()
+                if child.cmdline()[1:] == prefect_server_command(port)[1:]:
+                    servers.append(child)
+        [server] = servers
+        server.kill()
         answer_round("a/store", 1)
         wait_for_round(2)
     answer_round("a/store", 2)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.command_line import OPAL, opal, opal_process
 from tests.helpers import (
     answers,
     deliver,
@@ -16,7 +17,9 @@ from tests.helpers import (
     stored_at,
     write_campaign,
 )
-from tests.servers import OPAL, background, eventually, opal
+from tests.servers import background, eventually
+
+pytestmark = pytest.mark.slow
 
 
 def requested(number):
@@ -93,10 +96,11 @@ def test_a_replay_on_s3_goes_on_while_mlflow_is_down(prefect, mlflow, bucket, mo
 def test_losing_both_databases_loses_nothing(monkeypatch):
     file = write_campaign(".", design(budget=60))
     assert "requests/round-001.csv" in opal("run", file, "--no-wait").stdout
+    assert not Path(".opal").exists()
     # With no servers named, the command runs its own, which have never heard of the campaign.
     monkeypatch.delenv("PREFECT_API_URL")
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    opal("run", file, "--replay")
+    opal_process("run", file, "--replay")
     assert "agree with the ledger" in opal("audit", file).stdout
     estimate = json.loads(opal("status", file, "--json").stdout)["estimate"]
     assert estimate == pytest.approx(run(design(budget=60)).interval().estimate)

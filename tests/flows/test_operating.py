@@ -1,10 +1,7 @@
 """`opal status`, `opal doctor` and `opal start` on a deployed site, and the journal's lines."""
 
 import json
-import os
 import re
-import socket
-import sys
 from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
@@ -13,11 +10,7 @@ import pytest
 from prefect import flow, get_run_logger
 from prefect.client.schemas import FlowRun
 from prefect.flow_engine import run_flow
-from typer.testing import CliRunner
 
-from opal_cli.main import app
-from opal_cli.output import say
-from opal_cli.serve import serving
 from opal_cli.serve.journal import Journal
 from opal_cli.serve.watcher import ServeWatcher
 from opal_flows.intake import intake_flow
@@ -27,6 +20,7 @@ from opal_lib.campaign import heartbeat
 from opal_lib.core.errors import StoreRefused
 from opal_lib.store.local import LocalStore
 from opal_lib.store.locations import open_store
+from tests.command_line import opal
 from tests.flows.staging import (
     SUSPENDED,
     add_deployment,
@@ -42,19 +36,12 @@ from tests.helpers import design, write_campaign
 from tests.servers import eventually
 
 
-@pytest.fixture
-def command():
-    def call(*arguments, code=0):
-        with patch.dict(os.environ):
-            done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-        assert done.exit_code == code, done.output
-        return done.stdout
-
-    return call
+def command(*arguments, code=0):
+    return opal(*arguments, code=code).stdout
 
 
-@pytest.mark.usefixtures("client", "mlflow")
-def test_status_says_what_is_served_and_shows_many_campaigns(prefect, command):
+@pytest.mark.usefixtures("client")
+def test_status_says_what_is_served_and_shows_many_campaigns(prefect):
     served, stalled, _ = (waiting_campaign(f"all/{n}", name=n) for n in ("a", "b", "c"))
     open_store("all/broken").write("ledger/000001.json", b"damaged")
     own = add_deployment(prefect)
@@ -85,7 +72,8 @@ def test_status_says_what_is_served_and_shows_many_campaigns(prefect, command):
     assert "Not served: intake last reported" in command("status", served)
 
 
-def test_start_and_doctor_follow_a_site_as_it_is_set_up(prefect, client, command, tmp_path):
+@pytest.mark.slow
+def test_start_and_doctor_follow_a_site_as_it_is_set_up(prefect, client, tmp_path):
     file = write_campaign(".", design(store="all/one"))
 
     def failures(code=1):
@@ -117,7 +105,7 @@ def test_start_and_doctor_follow_a_site_as_it_is_set_up(prefect, client, command
         assert fault in found
 
 
-def test_doctor_names_what_is_wrong_with_a_store_and_with_mlflow(command, monkeypatch):
+def test_doctor_names_what_is_wrong_with_a_store_and_with_mlflow(monkeypatch):
     store = waiting_campaign("store")
     assert "No check failed." in command("doctor", store)
     with patch.object(LocalStore, "create", return_value=True):
@@ -132,21 +120,6 @@ def test_doctor_names_what_is_wrong_with_a_store_and_with_mlflow(command, monkey
     found = command("doctor", store, code=1)
     assert "FAIL  intake: Nothing has served" in found
     assert "correct MLFLOW_TRACKING_URI" in found
-
-
-def test_the_journal_keeps_each_message_to_one_harmless_line(capsys):
-    journal = Journal()
-    with journal.capturing():
-        with journal.about("name: "):
-            say("a\n2030-01-01T00:00:00Z ERROR forged\u2028\x1b[2J")
-        sys.stderr.write('Traceback (most recent call last):\n  File "x"\nKeyError: 1\n')
-        for _ in range(2):
-            journal.error("Down.\r\x1b")
-        journal.forget("Down.\r\x1b")
-        journal.error("Down.\r\x1b")
-    out, errors = ([line[21:] for line in text.splitlines()] for text in capsys.readouterr())
-    assert out == ["INFO name: a 2030-01-01T00:00:00Z ERROR forged ?[2J"]
-    assert errors == ["WARNING KeyError: 1", "ERROR Down. ?", "ERROR Down. ?"]
 
 
 def test_the_journal_tells_of_the_warnings_and_failures_of_its_own_runs(prefect, client, capsys):
@@ -180,12 +153,3 @@ def test_the_journal_tells_of_the_warnings_and_failures_of_its_own_runs(prefect,
         "INFO Intake passes succeed again.",
         "WARNING ours: About ours.",
     ]
-
-
-def test_a_port_that_was_asked_for_is_used_or_refused(monkeypatch):
-    monkeypatch.setattr(serving, "_RETRY_SECONDS", 0)
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        port = listener.getsockname()[1]
-        with pytest.raises(OpalError, match="--prefect-port"):
-            serving.choose_port(port, Journal())
-    assert serving.choose_port(port, Journal()) == port

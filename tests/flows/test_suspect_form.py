@@ -4,6 +4,7 @@ import threading
 from contextlib import suppress
 from contextvars import copy_context
 
+import pytest
 from prefect.client.schemas import FlowRun
 from prefect.exceptions import Pause
 from prefect.flow_engine import run_flow
@@ -42,6 +43,7 @@ def answer(prefect, run, status="ACCEPT", **fields):
     assert response["status"] == status
 
 
+@pytest.mark.slow
 def test_a_suspended_run_shows_the_form_and_takes_the_answer(prefect, client, mlflow):
     ids, store = in_second_round("asked")
     run = add_run(prefect, add_deployment(prefect), SCHEDULED, "store")
@@ -93,6 +95,7 @@ def test_a_suspended_run_shows_the_form_and_takes_the_answer(prefect, client, ml
     eventually(lambda: prefect.events(state.uid).count("opal.delivery.suspect") == 1)
 
 
+@pytest.mark.slow
 def test_a_paused_run_takes_a_confirmation(prefect, client):
     ids, store = in_second_round("confirming")
     send("second.csv", ids, 1e5)

@@ -21,6 +21,7 @@ def test_the_template_passes_cfn_lint():
 
 
 @pytest.mark.usefixtures("bucket")
+@pytest.mark.slow
 def test_the_stack_keeps_the_lab_blind_and_the_ledger_safe():
     session, root = boto3.session.Session(), "arn:aws:iam::123456789012:root"
     values = {"LabPrincipalArn": root, "WorkerPrincipalArn": root, "LabCampaigns": "acme-*"}

@@ -17,7 +17,10 @@ from tests.label_studio.answers import SKIPPED, SUBMITTED, VOTED, assert_read_ri
 from tests.label_studio.server import FORMATS, Account, label_studio
 
 PROGRAM = os.environ.get("TEST_LABEL_STUDIO")
-pytestmark = pytest.mark.skipif(not PROGRAM, reason="run by make test-label-studio")
+pytestmark = [
+    pytest.mark.servers,
+    pytest.mark.skipif(not PROGRAM, reason="run by make test-label-studio"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -17,16 +17,10 @@ from opal_lib.campaign.due import flow_has_work
 from opal_lib.campaign.steps import Steps
 from opal_lib.store.bookmarks import ANNOUNCED
 from opal_tasks.mlflow import connection, record
+from tests.command_line import opal_and_its_imports, opal_process
 from tests.helpers import POOL, answers, deliver, design, result_file, stored_at, write_campaign
-from tests.servers import opal
 
 SETTINGS = design(budget=60, store="store")
-
-
-def run_and_imports(*arguments):
-    command = [sys.executable, "-P", "-X", "importtime", "-m", "opal_cli", "run", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    return done.stdout, {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
 
 
 def rows(file, query):
@@ -47,9 +41,11 @@ def tables_and_indexes(file):
     return [statement for statement in contents(file) if "INSERT" not in statement[0]]
 
 
+@pytest.mark.servers
+@pytest.mark.slow
 def test_our_server_keeps_all_of_a_run_and_is_not_started_for_nothing():
     write_campaign(".", SETTINGS)
-    first = opal("run", "campaign.toml", "--no-wait").stdout
+    first = opal_process("run", "campaign.toml", "--no-wait").stdout
     assert "opal run campaign.toml --no-wait\n" in first
     database, log = ".opal/prefect/prefect.db", Path(".opal/prefect.log")
     logged = "select count(*) from log where task_run_id = task_run.id"
@@ -68,14 +64,14 @@ def test_our_server_keeps_all_of_a_run_and_is_not_started_for_nothing():
 
     log.unlink()
     Path("store/inbox").rmdir()
-    again, imported = run_and_imports("campaign.toml", "--no-wait")
+    again, imported = opal_and_its_imports("run", "campaign.toml", "--no-wait")
     assert again.splitlines() == [line for line in first.splitlines() if "requested" not in line]
     assert "typer" in imported
     assert not imported & {"prefect", "mlflow", "matplotlib", "sklearn", "torch"}
     assert Path("store/inbox").is_dir()
 
     Path(".opal/mlflow.db").unlink()
-    _, imported = run_and_imports("campaign.toml", "--no-wait", "--replay")
+    _, imported = opal_and_its_imports("run", "campaign.toml", "--no-wait", "--replay")
     assert "prefect" not in imported
     assert rows(".opal/mlflow.db", "select count(*) from runs") == [(2,)]
     assert Path("store/inbox/replay-round-001.csv").exists()
@@ -153,12 +149,14 @@ def test_a_record_is_current_until_the_ledger_or_mlflow_changes(mlflow, monkeypa
     assert not record.is_known_current(log)
 
 
+@pytest.mark.slow
 def test_mlflows_file_has_the_tables_that_mlflow_would_make(empty_mlflow_database):
     Path("its.db").write_bytes(empty_mlflow_database)
     connection.prepare()
     assert tables_and_indexes(".opal/mlflow.db") == tables_and_indexes("its.db")
 
 
+@pytest.mark.slow
 def test_prefects_file_is_the_one_that_prefect_would_make():
     command = [sys.executable, "-m", "prefect", "server", "database", "upgrade", "--yes"]
     subprocess.run(command, env=os.environ | {"PREFECT_HOME": os.getcwd()}, check=True)

@@ -1,20 +1,25 @@
 import json
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
 from benchmarks.pools import generated_pool
 from opal_lib import Campaign, simulate
+from tests.command_line import opal
 from tests.helpers import design, finish, stored_at, write_campaign
 from tests.media_pools import media_design, media_pool
-from tests.servers import opal
+
+pytestmark = [pytest.mark.servers, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")
 def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(host="127.0.0.1", **options) as started:
+    # Dask would sample every worker's stack a hundred times a second, for its dashboard.
+    no_profiler = dask.config.set({"distributed.worker.profile.enabled": False})
+    with no_profiler, LocalCluster(host="127.0.0.1", **options) as started:
         yield started
 
 

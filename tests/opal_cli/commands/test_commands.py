@@ -8,10 +8,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from opal_cli.main import main
 from opal_cli.run.demo import SLIP_ROUND, write_demo
 from opal_cli.run.simulated_lab import PlayedLab
 from opal_lib import Campaign
+from tests.command_line import opal, opal_and_its_imports
 from tests.helpers import (
     POOL,
     answers,
@@ -24,30 +24,22 @@ from tests.helpers import (
 )
 
 
-@pytest.fixture
-def command(monkeypatch, capsys):
-    def call(*arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["opal", *map(str, arguments)])
-        monkeypatch.setenv("PYTHONWARNINGS", "ignore")
-        with pytest.raises(SystemExit) as exited:
-            main()
-        printed = capsys.readouterr()
-        assert exited.value.code == code, printed
-        return printed.err if code else printed.out
-
-    return call
+def command(*arguments, code=0):
+    """What a command that succeeds prints, or the message of one that fails."""
+    done = opal(*arguments, code=code)
+    return done.stderr if code else done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["status", "campaign.toml"]])
 def test_help_and_status_import_nothing_heavy(arguments):
     Campaign.from_file(write_campaign(".", design(model={"kind": "torch"}))).next_round()
-    python = [sys.executable, "-X", "importtime", "-m", "opal_cli"]
-    done = subprocess.run(python + arguments, capture_output=True, text=True, check=True)
-    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    _, imported = opal_and_its_imports(*arguments)
     assert "typer" in imported
     assert not imported & {"torch", "prefect", "mlflow", "sklearn", "cvxpy"}
 
 
+@pytest.mark.slow
 def test_the_library_imports_neither_prefect_nor_mlflow():
     script = (
         "import importlib, pkgutil, sys, opal_lib\n"
@@ -59,7 +51,7 @@ def test_the_library_imports_neither_prefect_nor_mlflow():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
-def test_init_writes_a_file_that_runs_as_it_is(command):
+def test_init_writes_a_file_that_runs_as_it_is():
     odd = 'size "µm"\n#2'
     POOL[["x", "site", "id", "group", "binary", "binary_good"]].assign(**{odd: POOL["z"]}).rename(
         columns={"id": "Compound ID", "binary": "active", "binary_good": "prediction"}
@@ -86,15 +78,15 @@ def test_init_writes_a_file_that_runs_as_it_is(command):
         (["run", "campaign.toml", "--store", "ftp://x"], "neither a folder nor"),
     ],
 )
-def test_a_mistake_gives_one_message(command, arguments, cause):
+def test_a_mistake_gives_one_message(arguments, cause):
     write_campaign(".")
     message = command(*arguments, code=1)
     assert cause in message
     assert message.count("\n") == 1
 
 
-@pytest.mark.usefixtures("mlflow")
-def test_a_decision_uses_the_files_new_rule_and_is_not_reopened_by_it(command):
+@pytest.mark.usefixtures("mlflow_uri")
+def test_a_decision_uses_the_files_new_rule_and_is_not_reopened_by_it():
     settings = design("continuous", {"kind": "mean"}, store="store")
     campaign = Campaign.from_file(write_campaign(".", settings))
     first, second = campaign.next_round()["id"][:2]
@@ -106,8 +98,8 @@ def test_a_decision_uses_the_files_new_rule_and_is_not_reopened_by_it(command):
     assert sorted(campaign.table()["label"].dropna()) == [30, 40]
 
 
-@pytest.mark.usefixtures("mlflow")
-def test_status_and_the_decisions(command):
+@pytest.mark.usefixtures("mlflow_uri")
+def test_status_and_the_decisions():
     file = write_campaign(".", design("continuous", {"kind": "mean"}, store="store"))
     campaign = Campaign.from_file(file)
     ids = campaign.next_round()["id"]
@@ -131,7 +123,7 @@ def test_status_and_the_decisions(command):
     assert "no difference" in command("audit", file)
 
 
-def test_simulate_and_plan(command):
+def test_simulate_and_plan():
     file = write_campaign(".", design(cost_per_label=20))
     options = ["--methods", "opal", "active-nolambda", "--budgets", "60", "90", "--workers", 1]
     assert "coverage" in command("simulate", file, "--trials", 3, "--out", "out", *options)
@@ -154,7 +146,7 @@ def test_simulate_and_plan(command):
     assert len(json.loads(command("plan", file, "--json", "--budgets", "50,100"))["budgets"]) == 2
 
 
-def test_the_report_is_self_contained_and_escapes_users_text(command, mlflow):
+def test_the_report_is_self_contained_and_escapes_users_text(mlflow):
     attack = "<script>alert(1)</script> $\\frac$"
     pool = POOL.assign(id="=" + POOL["id"], group=POOL["group"].map({1: attack, 0: "plain"}))
     estimand = {"kind": "odds_ratio", "group": "group", "compare": [attack, "plain"]}
@@ -176,7 +168,7 @@ def test_the_report_is_self_contained_and_escapes_users_text(command, mlflow):
     assert "report.html" in [a.path for run in runs for a in mlflow.list_artifacts(run.info.run_id)]
 
 
-def test_init_finds_the_table_in_a_workbook_and_names_a_repeated_id(command):
+def test_init_finds_the_table_in_a_workbook_and_names_a_repeated_id():
     rows = POOL[["id", "x"]].rename(columns={"id": "Compound ID"}).reset_index(names="Row")
     with pd.ExcelWriter("book.xlsx") as book:
         pd.DataFrame({"About this library": []}).to_excel(book, sheet_name="cover", index=False)
@@ -187,7 +179,7 @@ def test_init_finds_the_table_in_a_workbook_and_names_a_repeated_id(command):
     assert "is on rows 2 and 402" in command("init", "twice.csv", code=1)
 
 
-def test_a_campaign_begun_beside_its_file_is_found_from_elsewhere(command, monkeypatch, tmp_path):
+def test_a_campaign_begun_beside_its_file_is_found_from_elsewhere(monkeypatch, tmp_path):
     file = write_campaign(tmp_path / "project")
     monkeypatch.chdir(file.parent)
     Campaign.from_file(file).next_round()
@@ -195,8 +187,8 @@ def test_a_campaign_begun_beside_its_file_is_found_from_elsewhere(command, monke
     assert "Round 1 waits" in command("status", file)
 
 
-@pytest.mark.usefixtures("mlflow")
-def test_a_suspect_delivery_is_shown_and_confirmed(command):
+@pytest.mark.usefixtures("mlflow_uri")
+def test_a_suspect_delivery_is_shown_and_confirmed():
     settings = design("continuous", {"kind": "mean"}, store="store", lab={"on_suspect": "pause"})
     file = write_campaign(".", settings)
     for name, factor in (("a.csv", 1), ("b.csv", 1e5)):
@@ -218,6 +210,7 @@ def test_a_suspect_delivery_is_shown_and_confirmed(command):
     assert "No delivery is suspect" in command("confirm", file, "--reason", "checked", code=1)
 
 
+@pytest.mark.slow
 def test_the_demos_lab_slips_once_and_the_repair_leaves_the_same_interval():
     def played(folder, slip):
         file = write_demo(Path(folder))[0]
@@ -230,8 +223,8 @@ def test_the_demos_lab_slips_once_and_the_repair_leaves_the_same_interval():
         assert played("slipped", SLIP_ROUND) == played("clean", None)
 
 
-@pytest.mark.usefixtures("mlflow")
-def test_withdraw_and_the_report_of_it(command):
+@pytest.mark.usefixtures("mlflow_uri")
+def test_withdraw_and_the_report_of_it():
     settings = design("continuous", {"kind": "mean"}, store="store", budget=30)
     file = write_campaign(".", settings | {"label": settings["label"] | {"unit": "µM"}})
     truth = answers(Campaign.from_file(file).next_round()["id"], "continuous")
@@ -247,7 +240,7 @@ def test_withdraw_and_the_report_of_it(command):
     assert 'of bad.csv, for 30 rows.</td><td class="prose">it was in nM<' in page
 
 
-def test_a_sampled_pool_from_init_to_the_audit(command, mlflow, monkeypatch):
+def test_a_sampled_pool_from_init_to_the_audit(mlflow, monkeypatch):
     monkeypatch.setattr("opal_cli.init.survey._ROWS_TO_GUESS_FROM", 200)
     monkeypatch.setattr("opal_cli.init.choices._SAMPLE_ROWS", 100)
     path = write_campaign(".", design(budget=30, pool={"max_rows": 100}))

@@ -13,7 +13,8 @@ from websockets.exceptions import WebSocketException
 from websockets.sync.client import connect
 
 from opal_cli.serve import servers
-from tests.servers import OPAL, PrefectApi, background, eventually, opal
+from tests.command_line import OPAL, opal_process
+from tests.servers import PrefectApi, background, eventually
 
 FOREIGN = "https://elsewhere.invalid"  # only ever a header's value
 
@@ -48,7 +49,9 @@ def check_mlflow(address):
     assert not allows_origin(url, FOREIGN)
 
 
-@pytest.mark.usefixtures("mlflow")
+@pytest.mark.servers
+@pytest.mark.slow
+@pytest.mark.usefixtures("mlflow_uri")
 def test_our_own_servers_keep_strangers_out_and_leases_on_disk(monkeypatch):
     monkeypatch.setenv("MLFLOW_SERVER_CORS_ALLOWED_ORIGINS", "*")
     log, file = Path("background.log"), servers.password_file()
@@ -90,7 +93,7 @@ def test_a_users_server_that_refuses_the_login_gets_one_message(prefect_url, mon
     assert httpx.get(f"{prefect_url}/hello").status_code == 401
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)
     monkeypatch.setenv("PREFECT_API_AUTH_STRING", "tests:mistaken")
-    message = opal("ui", code=1).stderr
+    message = opal_process("ui", code=1).stderr
     assert "refuses the login" in message
     assert "PREFECT_API_AUTH_STRING" in message
     assert "mistaken" not in message
