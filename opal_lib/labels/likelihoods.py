@@ -17,6 +17,8 @@ HARD_PREDICTION_ERRORS = 0.15  # how often a column of 0s and 1s is assumed to b
 _LABEL_NOISE = 0.08  # the assumed rate of wrong labels, as a share of the rarer class's rate
 _LEAST_PROBABILITY = 1e-4  # so that one wrong label cannot decide between two forecasts
 _LEAST_VARIANCE = 1e-6
+_SUM_TO_ONE = 1e4  # the weight of the equation that makes the shares of an average sum to one
+_EM_STEPS = 200
 # Platt scaling's intercept and slope are shrunk toward the identity.
 _PLATT_MEANS, _PLATT_VARIANCES = np.array([0.0, 1.0]), np.array([0.1, 0.04])
 
@@ -92,6 +94,19 @@ class Likelihood(ABC):
     def centre_and_scale(self, labels: Floats) -> tuple[float, float]:
         """Where a network's outputs should start, on the scale of the link, and their unit."""
         return float(labels.mean()), float(labels.std())
+
+    def stacking(self, table: Floats, labels: Floats, prior: Floats, prior_labels: float) -> Floats:
+        """The shares of the best average of some forecasts, which are on `table`'s last axis.
+
+        They minimise the squared error, and the `prior` shares count as `prior_labels` labels.
+        """
+        from scipy.optimize import nnls
+
+        errors, strength = table - labels[:, None], np.sqrt(prior_labels)
+        noise = np.sqrt((errors**2).mean(axis=0).min()) + 1e-100
+        system = [errors / noise, strength * np.eye(len(prior)), np.full(len(prior), _SUM_TO_ONE)]
+        wanted = [np.zeros(len(labels)), strength * prior, np.array([_SUM_TO_ONE])]
+        return nnls(np.vstack(system), np.concatenate(wanted))[0]
 
     def calibration(self, forecast: Floats, labels: Floats) -> Callable[[Floats], Floats]:
         """Fit a correction for an average of models, from its held-out `forecast`."""
@@ -187,6 +202,17 @@ class Multinomial(Likelihood):
 
     def order(self, forecast: Floats) -> Floats:
         return class_order(forecast)
+
+    def stacking(self, table: Floats, labels: Floats, prior: Floats, prior_labels: float) -> Floats:
+        """The most likely mixture, by EM. In place of `prior`, each forecast starts with one label.
+
+        Squared error would ignore how little probability a model leaves for the rare classes.
+        """
+        chances, shares = table[np.arange(len(labels)), labels.astype(int)], np.ones(len(prior))
+        for _ in range(_EM_STEPS):
+            counts = shares * ((1 / (chances @ shares)) @ chances) + 1
+            shares = counts / counts.sum()
+        return shares
 
     def log_ratio(self, new: Floats, old: Floats, labels: Floats) -> float:
         chances = np.stack([new, old])[:, np.arange(len(labels)), labels.astype(int)]

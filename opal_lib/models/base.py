@@ -32,6 +32,7 @@ class Model(ABC):
         name: What the campaign's records call the model.
         pretrained: Whether it can predict before `fit` is called.
         prior_share: Its weight in the stack before any labels, relative to the other models'.
+            For a label with classes, all start equal.
 
     Examples:
         >>> class OverallMean(Model):

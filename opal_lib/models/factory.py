@@ -119,7 +119,7 @@ def _arranged(
         Layer(likelihood, [recalibration] if recalibration else [], priors.PRETRAINED_LOG_ODDS),
         Stack(likelihood, models, log_odds),
         # The encoder holds out only its newest rows, too few to weigh the other models on.
-        Stack(likelihood, [encoder] if encoder else [], priors.PRETRAINED_LOG_ODDS),
+        Stack(likelihood, [encoder] if encoder else [], priors.TUNED_ENCODER_LOG_ODDS),
     ]
     return Forecaster(label_info, group_means, [layer for layer in layers if layer.models])
 

@@ -22,7 +22,6 @@ FEWEST_TO_FIT = 3
 _FEWEST_TO_STACK, _FEWEST_HELD_OUT = 8, 4
 # Below these, a stack or one of its models is not worth running over the pool.
 _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_SHARE = 0.01, 0.03
-_SUM_TO_ONE = 1e4  # the weight of the equation that makes a stack's shares sum to one
 # The shard size is fixed, so that a row gets the same digits on one machine as on many.
 SHARD_ROWS = 20_000
 _BLOCK_CELLS = 100_000  # rows times classes that are forecast at once, which bounds the memory
@@ -88,7 +87,9 @@ class Stack(Layer):
             return own
         table, known = table[usable], labels[usable]
         prior = np.array([0.0, *(model.prior_share for model in fitted)])
-        shares = _convex_weights(table, self._likelihood.observed(known), prior / prior.sum())
+        shares = self._likelihood.stacking(table, known, prior / prior.sum(), priors.STACK_LABELS)
+        shares[shares < _NEGLIGIBLE_SHARE * shares.sum()] = 0
+        shares /= shares.sum()
         self._baseline_share, self._shares = shares[0], dict(zip(fitted, shares[1:], strict=True))
         self._calibrated = self._likelihood.calibration(table @ shares, known)
         own[usable] = self._calibrated(table @ shares)
@@ -115,23 +116,6 @@ def _finite_rows(values: Floats) -> Bools:
 
 def _or_else(predictions: Floats, fallback: Floats) -> Floats:
     return np.where(np.isfinite(predictions), predictions, fallback)
-
-
-def _convex_weights(table: Floats, observed: Floats, prior: Floats) -> Floats:
-    """Non-negative weights that sum to one and minimise squared error, shrunk toward `prior`.
-
-    The last axis of `table` runs over the forecasts. For classes, the error is the Brier score.
-    """
-    from scipy.optimize import nnls
-
-    errors = (table - observed[..., None]).reshape(-1, len(prior))
-    noise = np.sqrt((errors**2).sum(axis=0).min() / len(table)) + 1e-100
-    strength = np.sqrt(priors.STACK_LABELS)
-    system = [errors / noise, strength * np.eye(len(prior)), np.full(len(prior), _SUM_TO_ONE)]
-    wanted = [np.zeros(len(errors)), strength * prior, np.array([_SUM_TO_ONE])]
-    weights = nnls(np.vstack(system), np.concatenate(wanted))[0]
-    weights[weights < _NEGLIGIBLE_SHARE * weights.sum()] = 0
-    return weights / weights.sum()
 
 
 class Forecaster:

@@ -34,7 +34,6 @@ class Kernel(ABC):
 
     name: str
     candidates: priors.Candidates  # the hyperparameters to try on a binary or continuous label
-    prior_share = priors.FAVOURED_SHARE
     greatest_amplitude = priors.GREATEST_AMPLITUDE
 
     @abstractmethod
@@ -145,6 +144,8 @@ class GaussianProcess(Model):
     class the sites are therefore on an array's last axis. `candidates` replaces the kernel's own.
     """
 
+    prior_share = priors.FAVOURED_SHARE
+
     def __init__(
         self,
         kernel: Kernel,
@@ -153,7 +154,7 @@ class GaussianProcess(Model):
     ) -> None:
         self._kernel, self._base = kernel, base or _ZeroMean()
         self._candidates = candidates or kernel.candidates
-        self.name, self.prior_share = kernel.name, kernel.prior_share
+        self.name = kernel.name
 
     def fit(self, inputs: Inputs, labels: Floats, baseline: Floats) -> Floats:
         _, first, site = np.unique(inputs.identity, return_index=True, return_inverse=True)

@@ -109,7 +109,7 @@ class ClassRecalibration(Model):
 class ConfusionKernel(Kernel):
     """A linear kernel, for learning which classes a prediction confuses and how groups differ."""
 
-    name, prior_share = "confusions", Model.prior_share
+    name = "confusions"
 
     def __init__(self, given: ClassPrediction) -> None:
         self._given = given
@@ -150,7 +150,7 @@ class ResidualProcess(Model):
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self.name, self.prior_share = kernel, kernel.name, kernel.prior_share
+        self._kernel, self.name = kernel, kernel.name
 
     def fit(self, inputs: Inputs, labels: Floats, baseline: Floats) -> Floats:
         tried = [GaussianProcess(self._kernel, None, own) for own in priors.CLASS_KERNELS]
@@ -174,7 +174,7 @@ class _ThroughSoftmax(Model):
 
     def __init__(self, model: Model, given: GivenPrediction) -> None:
         self._model, self._given, self._softmax = model, given, SharedSoftmax()
-        self.name, self.prior_share = model.name, model.prior_share
+        self.name = model.name
 
     @abstractmethod
     def _targets(self, labels: Floats, baseline: Floats) -> Floats:

@@ -19,6 +19,7 @@ class Normal(NamedTuple):
 # Layers. The log odds that one beats the layer before it are even if it draws on predictions or a
 # pretrained model, and lower if it has only the campaign's labels to learn from.
 PRETRAINED_LOG_ODDS, LEARNED_LOG_ODDS = 0.0, -2.0
+TUNED_ENCODER_LOG_ODDS = -1.0  # it is pretrained, but must beat a model of its frozen self
 STACK_LABELS = 5.0  # how many labels the prior shares of a stack's models are worth
 FAVOURED_SHARE = 3.0  # the prior share of the usually best models, against 1 for the others
 

@@ -156,7 +156,7 @@ def test_the_ledger_names_the_encoder_and_the_audit_needs_none():
     assert started["encoders"][0]["weights_sha256"] == weights
     code = (
         "import sys; sys.modules.update(transformers=None, huggingface_hub=None, torch=None)\n"
-        "from opal_lib.campaign.audit import audit\n"
+        "from opal_lib.campaign.audit.replay import audit\n"
         "from opal_lib.campaign.stored import StoredCampaign\n"
         "from opal_lib.store.locations import open_store\n"
         "print(*audit(StoredCampaign(open_store('store'))))"
