@@ -153,8 +153,10 @@ def _softmax_models(
         recalibration = multiclass.ClassRecalibration(given)
         sums = (multiclass.WithConfusions(kernel, given) for kernel in kernels)
         kernels = [multiclass.ConfusionKernel(given), *sums]
-    regressions = filter(None, [*map(multiclass.ResidualProcess, kernels), forest])
-    models: list[Model] = [multiclass.ResidualRegression(model, given) for model in regressions]
+    # The kernels read the prediction through the confusions, so they get no columns of it.
+    none, processes = GivenPrediction(given.likelihood), map(multiclass.ResidualProcess, kernels)
+    models: list[Model] = [multiclass.ResidualRegression(process, none) for process in processes]
+    models += [multiclass.ResidualRegression(forest, given)] if forest else []
     models += [multiclass.CalibratedClassifier(classifier, given)] if classifier else []
     return multiclass.ClassShares(given.likelihood), recalibration, models
 
