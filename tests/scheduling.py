@@ -12,7 +12,7 @@ _MEMORY_FOLDER, _MEMORY_NEEDED = "/dev/shm", 4 * 2**30
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: takes more than about a second and a half")
+    config.addinivalue_line("markers", "slow: takes about two seconds or more")
     config.addinivalue_line("markers", "servers: uses a Prefect, MLflow, S3 or other server")
     # Stores and SQLite wait for the disk at every write. Pass --basetemp to keep the tests' files.
     if config.option.basetemp is None and _memory_has_room():
