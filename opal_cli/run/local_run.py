@@ -16,7 +16,7 @@ from prefect.context import get_settings_context
 from prefect.exceptions import PrefectException
 
 from opal_cli.output import say, warn
-from opal_cli.run.progress import Progress
+from opal_cli.run.progress import ProgressPrinter
 from opal_cli.run.simulated_lab import PlayedLab
 from opal_cli.status import say_what_is_awaited, say_what_is_suspect
 from opal_flows.campaign import campaign_flow
@@ -32,7 +32,7 @@ _SHORTEST_POLL, _LONGEST_POLL = 0.25, 30.0
 
 
 def run_flow(campaign: StoredCampaign, wait: bool, lab: PlayedLab | None, dask: str | None) -> None:
-    progress = Progress(campaign.log)
+    progress = ProgressPrinter(campaign.log)
     intake = _IntakeThread(EventLog(campaign.store), progress, lab)
     run = partial(
         campaign_flow.with_options(on_running=[intake.follow]),
@@ -85,7 +85,7 @@ def _run_once(run: Callable[[], object], intake: "_IntakeThread") -> bool:
 class _IntakeThread(threading.Thread):
     """Shows progress, and while the flow run is paused, resumes it when there is work."""
 
-    def __init__(self, log: EventLog, progress: Progress, lab: PlayedLab | None) -> None:
+    def __init__(self, log: EventLog, progress: ProgressPrinter, lab: PlayedLab | None) -> None:
         super().__init__(daemon=True)
         self._log, self._progress, self._lab = log, progress, lab
         self.run_id: UUID | None = None  # the flow run that this process is in

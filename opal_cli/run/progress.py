@@ -20,7 +20,7 @@ from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 
 
-class Progress:
+class ProgressPrinter:
     """Prints the ledger's new events, including those that other processes have appended."""
 
     def __init__(self, log: EventLog) -> None:

@@ -12,7 +12,7 @@ from prefect.client.schemas.filters import LogFilter, LogFilterLevel, LogFilterT
 from prefect.client.schemas.sorting import LogSort
 from prefect.exceptions import ObjectNotFound
 
-from opal_cli.run.progress import Progress
+from opal_cli.run.progress import ProgressPrinter
 from opal_cli.serve.journal import Journal
 from opal_flows.serve import Service
 from opal_lib.campaign.status import summary
@@ -30,7 +30,7 @@ class ServeWatcher:
     def __init__(self, service: Service, journal: Journal) -> None:
         self._service, self._journal = service, journal
         self._began = self._logs_read = datetime.now(UTC)
-        self._followed: dict[str, tuple[EventLog, Progress]] = {}
+        self._followed: dict[str, tuple[EventLog, ProgressPrinter]] = {}
         self._seen: dict[str, set[UUID]] = {}
         self._pass_failure: str | None = None
         self._last_pass = time.monotonic()
@@ -61,7 +61,7 @@ class ServeWatcher:
     def _follow_ledger(self, location: str) -> None:
         if location not in self._followed:
             log = EventLog(open_store(location))
-            self._followed[location] = log, Progress(log)
+            self._followed[location] = log, ProgressPrinter(log)
             return
         log, progress = self._followed[location]
         was_complete = log.started and log.state.complete
