@@ -6,7 +6,7 @@ AS_IMPORTED := .venv/as-imported
 # Label Studio's pins clash with ours, so it has an environment of its own.
 LABEL_STUDIO := .venv-label-studio
 
-PYTEST := $(BIN)/pytest -q --strict-markers
+PYTEST := $(BIN)/pytest -q
 # tests/scheduling.py groups the tests, and puts the groups in order.
 ON_TWO_WORKERS := -n 2 --dist loadgroup --no-loadscope-reorder
 

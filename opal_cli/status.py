@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from opal_cli.arguments import existing_campaign
-from opal_cli.output import MOST_LISTED, counted, one_line, say, shortened, table
+from opal_cli.output import MOST_LISTED, one_line, say, shortened, table
 from opal_lib.campaign import heartbeat, schedule
 from opal_lib.campaign.assay_text import assay_sentences
 from opal_lib.campaign.status import (
@@ -22,7 +22,7 @@ from opal_lib.campaign.status import (
     warnings,
 )
 from opal_lib.campaign.stored import StoredCampaign
-from opal_lib.core.errors import OpalError, listed
+from opal_lib.core.errors import OpalError, counted, listed
 from opal_lib.events.state import State
 from opal_lib.inference.results import Interval
 from opal_lib.lab.verdicts.receipts import INBOX

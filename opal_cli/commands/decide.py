@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from opal_cli.arguments import Reason, Source, StoreOption, existing_campaign
-from opal_cli.output import counted, say, warn
-from opal_lib.core.errors import listed
+from opal_cli.output import say, warn
+from opal_lib.core.errors import counted, listed
 
 if TYPE_CHECKING:
     from opal_lib.campaign.stored import StoredCampaign

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 import typer
 
 from opal_cli.arguments import StoreOption, is_store
-from opal_cli.output import counted, one_line, say, shortened
-from opal_lib.core.errors import OpalError
+from opal_cli.output import one_line, say, shortened
+from opal_lib.core.errors import OpalError, counted
 
 if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient

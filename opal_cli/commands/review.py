@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from opal_cli.arguments import Json, Source, StoreOption, existing_campaign
-from opal_cli.output import counted, say, warn
-from opal_lib.core.errors import OpalError
+from opal_cli.output import say, warn
+from opal_lib.core.errors import OpalError, counted
 
 
 def status(
@@ -79,9 +79,10 @@ def audit(
     say("The audit found no difference.")
     if warnings:
         say(
-            f"But it has {counted(warnings, 'warning')}: an earlier release misread those rows, "
-            "and their labels are still in use. To have every file read anew, set a key such as "
-            "label.unit or lab.accept. `opal withdraw` and `opal resolve` mend one file or row."
+            f"But it has {counted(warnings, 'warning')}, where this release would differ from the "
+            "one that recorded the campaign. What was recorded is still in use. To have every file "
+            "read anew, set a key such as label.unit or lab.accept. `opal withdraw` and "
+            "`opal resolve` mend one file or row."
         )
 
 

@@ -2,7 +2,8 @@
 
 import threading
 
-from opal_cli.output import MOST_LISTED, counted, say, shortened, warn
+from opal_cli.output import MOST_LISTED, say, shortened, warn
+from opal_lib.core.errors import counted
 from opal_lib.events.log import EventLog
 from opal_lib.events.types import (
     Analysed,

@@ -99,6 +99,7 @@ def warnings(state: State) -> list[str]:
     found += [text for i in state.result.intervals for text in i.warnings] if state.result else []
     if state.analysis and state.analysis.problem:
         found.append(f"There is no interval. {state.analysis.problem}")
+    found += state.analysis.notes if state.analysis else []
     if state.pool_lacks:
         found.append(f"Nothing can be drawn until more rows come. {state.pool_lacks}")
     found += filter(None, [schedule.blocked_reason(state), *_assumed_unit_warnings(state)])

@@ -218,6 +218,7 @@ class Analysed(RoundEvent):
     losses: dict[str, float] = field(default_factory=dict)
     # For each prediction column, its overall weight in the predictions that the intervals use.
     prediction_weights: dict[str, float] | None = None
+    notes: list[str] = field(default_factory=list)  # of the folds' models, such as one that failed
     margin: float | None = None  # for near neighbours; from format 3 on
 
 

@@ -115,14 +115,6 @@ class Label(Section, ABC):
         """The label as a receipt shows it."""
 
     @property
-    def binary(self) -> bool:
-        return self.likelihood.binary
-
-    @property
-    def categorical(self) -> bool:
-        return self.takes_classes
-
-    @property
     def declared_unit(self) -> str | None:
         """`unit`, or else the unit in the column's name, as in IC50_uM."""
         if not self.is_measured:

@@ -37,10 +37,11 @@ class CrossFit:
 
 @dataclass
 class FoldTraining:
-    """What fine-tuning leaves for the next analysis, and how it went."""
+    """How the folds' training went, and the weights that it leaves for the next analysis."""
 
     weights: dict[str, bytes | None] = field(default_factory=dict)  # by `model_prefix`
     losses: list[dict[str, float]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # such as a model that failed
 
 
 class Fold(NamedTuple):
@@ -101,6 +102,7 @@ def cross_fit(
             )
             forecast[fold.rows] = model.forecast
             held_out.append(model.held_out)
+            training.notes += model.forecaster.notes
             if design.model.fine_tunes:
                 training.weights[prefix] = model.forecaster.weights()
                 training.losses.append(model.forecaster.losses())

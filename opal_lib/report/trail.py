@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from opal_lib.campaign.rounds.past_draws import requested_rows
+from opal_lib.core.errors import counted
 from opal_lib.events import types
 from opal_lib.events.authors import is_decision
 from opal_lib.events.state import State
@@ -35,10 +36,6 @@ class Decision(NamedTuple):
 
 def when(time: str) -> str:
     return f"{datetime.fromisoformat(time):%Y-%m-%d %H:%M} UTC"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def decisions(events: Sequence[Event], state: State) -> list[Decision]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from opal_lib.campaign.status import MOST_IN_DETAIL, headline, sample_sentence, suspect_warnings
 from opal_lib.config.changes import flattened
-from opal_lib.core.errors import OpalError
+from opal_lib.core.errors import OpalError, counted
 from opal_lib.events.state import State
 from opal_lib.events.types import (
     Analysed,
@@ -254,7 +254,7 @@ def _description(events: Sequence[Event], state: State) -> str:
         items.insert(0, item)
     earlier = len(decisions) - len(items)
     closing = (
-        f"Left out here: {trail.counted(earlier, 'earlier decision')}. "
+        f"Left out here: {counted(earlier, 'earlier decision')}. "
         * bool(earlier)
         + "The Artifacts tab has the decisions in full, the deliveries, their receipts and the "
         f"labels. The ledger ends in `{events[-1].hash}`."
@@ -265,9 +265,9 @@ def _description(events: Sequence[Event], state: State) -> str:
 def _progress(state: State) -> str:
     lead = "Complete." if state.complete else "In progress."
     counts = (
-        f"{trail.counted(len(state.round_of), 'label')} requested in "
-        f"{trail.counted(len(state.rounds), 'round')}, with a budget of {state.budget:,} and a "
-        f"pool of {trail.counted(state.pool_size, 'row')}."
+        f"{counted(len(state.round_of), 'label')} requested in "
+        f"{counted(len(state.rounds), 'round')}, with a budget of {state.budget:,} and a "
+        f"pool of {counted(state.pool_size, 'row')}."
     )
     return " ".join(filter(None, [lead, counts, sample_sentence(state)]))
 
@@ -276,12 +276,12 @@ def _findings(state: State) -> list[str]:
     intervals = state.result.intervals if state.result else []
     found = [f"**{_as_text(headline(state, i), 400)}**" for i in intervals[:MOST_IN_DETAIL]]
     if more := len(intervals[MOST_IN_DETAIL:]):
-        found.append(f"The metrics have {trail.counted(more, 'more estimand')}.")
+        found.append(f"The metrics have {counted(more, 'more estimand')}.")
     of_intervals = (warning for interval in intervals for warning in interval.warnings)
     warnings = list(dict.fromkeys([*suspect_warnings(state), *of_intervals]))
     found += [f"Caution: {_as_text(warning, 500)}" for warning in warnings[:_MOST_WARNINGS]]
     if more := len(warnings[_MOST_WARNINGS:]):
-        found.append(f"The report has {trail.counted(more, 'more warning')}.")
+        found.append(f"The report has {counted(more, 'more warning')}.")
     return found
 
 

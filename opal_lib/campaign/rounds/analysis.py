@@ -49,6 +49,7 @@ def record_analysis(campaign: StoredCampaign, mapper: Mapper = map) -> Analysed 
         return replace(
             analysed(state, pool, weighed, save_cross_fits(store, len(closed), fitted)),
             weights=save_weights(store, f"round-{len(closed):03d}/fold-weights", weights),
+            notes=list(dict.fromkeys(note for one in trainings for note in one.notes)),
             losses=mean_losses([losses for one in trainings for losses in one.losses]),
         )
 

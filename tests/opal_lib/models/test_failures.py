@@ -51,6 +51,7 @@ def test_a_failure_in_an_analysis_warns_and_leaves_an_interval():
     with pytest.warns(ModelWarning, match=NOTE):
         assert campaign.next_round() is None
     assert campaign.interval().lower < POOL["binary"].mean() < campaign.interval().upper
+    assert any(text.endswith(NOTE) for text in campaign.status()["warnings"])
 
 
 def analyzed():
