@@ -165,6 +165,7 @@ def campaign_text(
         "",
         "[lab]",
         _line("on_suspect", "pause", 'spend no more while a delivery looks wrong; "warn" goes on'),
+        _line("new_layout", "hold", 'a doubtful layout waits for `opal approve`; "warn" reads on'),
         *["# plate = 96  # gives each compound a plate and a well"] * on_plates,
     ]
     return "\n".join(lines) + "\n"

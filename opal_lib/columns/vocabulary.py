@@ -151,6 +151,11 @@ INITIALS = _words(
     "operator analyst initials by technician tech user owner scientist chemist reviewer site state "
     "country shift"
 )
+# The last word of a column that says who, when, where or in which run.
+INCIDENTAL = ((BOOKKEEPING | INITIALS) - {"sample", "tag", "state"}) | _words(
+    f"{_PEOPLE} users judge assessor instrument device machine position experiment exp trial "
+    "repeat session file filename notebook page at timestamp seconds"
+)
 # The end of a name.
 ANNOTATOR = re.compile(rf"\b({'|'.join(_PEOPLE.split())}|completed by)s?( id| name)?$")
 REPEATS = _words("repeat retest dup duplicate")
@@ -201,11 +206,13 @@ ENDPOINT_NAME = re.compile(
     r"measurand|characteristic)(name|type)?|acname|lbtest(cd)?|activityname|"
     r"(standard|result|value|activity|data)type"
 )
-# Words that name many things, and so count only with other evidence.
-MAYBE_ENDPOINT = _words(
-    "assay test type target species matrix timepoint cell time isoform condition tissue dose "
-    "concentration conc component strain organism enzyme kinase protein fraction ph treatment"
+# What one item may be measured under, or for, in several ways.
+CONDITIONS = _words(
+    "target species matrix timepoint cell isoform condition tissue dose concentration conc "
+    "component strain organism enzyme kinase protein fraction ph treatment"
 )
+# Words that name many things, and so count only with other evidence.
+MAYBE_ENDPOINT = CONDITIONS | _words("assay test type time")
 TIMEKEEPING = _words("work lead submit accept approval seconds")  # as in an annotator's "lead time"
 
 # Flags.

@@ -16,7 +16,7 @@ READING_KEYS = tuple(
 # replaces what they said before.
 MEANING_KEYS = (
     *("label.unit", "label.words", "label.replicates"),
-    *("lab.columns", "lab.ignore", "lab.accept", "lab.encoding"),
+    *("lab.columns", "lab.ignore", "lab.accept", "lab.encoding", "lab.new_layout"),
 )
 # These say how the campaign is operated, not what it estimates or how it draws.
 _ADJUSTABLE_KEYS = (

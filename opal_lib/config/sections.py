@@ -164,6 +164,7 @@ class LabSettings(Section):
     deadline_days: float | None = Field(default=None, gt=0, le=36500)
     rounds_in_flight: Whole = Field(default=1, ge=1)
     on_suspect: Literal["warn", "pause"] = "warn"
+    new_layout: Literal["warn", "hold"] = "warn"
     columns: dict[str, Columns] = {}
     ignore: Columns = []
     accept: dict[str, Values] = {}

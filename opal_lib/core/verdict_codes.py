@@ -44,6 +44,10 @@ class Code(StrEnum):
     UNCONVERTIBLE_UNIT = auto()
     OTHER_SCALE = auto()  # a logarithm, or a number that is still to be multiplied
 
+    # The row waits for `opal approve`.
+    NEW_LAYOUT = auto()
+    NEW_VALUE = auto()  # in a column of a layout that was approved
+
     # The id's results together give no label.
     MAYBE_REPLICATE = auto()
     REPLICATE_HELD = auto()

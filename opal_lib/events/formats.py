@@ -45,6 +45,7 @@ KEYS_ADDED: dict[int, dict[str, Any]] = {
         "estimand.class": [],
         **{f"estimand.{key}": None for key in ("label", "outcome", "predicted", "score", "versus")},
     },
+    3: {"lab.new_layout": "warn"},
 }
 
 

@@ -19,7 +19,8 @@ from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.plate_reader import PlateReader
 from opal_lib.lab.layout.roles import Layout, is_another_labels, wanted_results
-from opal_lib.lab.values.results_in_table import entries_of_table, layout_record
+from opal_lib.lab.values.recording import recorded
+from opal_lib.lab.values.results_in_table import entries_of_table
 from opal_lib.lab.verdicts.checker import ResultChecker
 from opal_lib.lab.verdicts.receipts import INBOX, Receipt
 from opal_lib.lab.verdicts.results import Delivery
@@ -102,7 +103,7 @@ class Reader:
 
 
 def _check_label(checker: ResultChecker, file: str | None, contents: Contents) -> Receipt:
-    receipt, conventions, entries = Receipt(file), checker.conventions(), []
+    receipt, conventions, entries, tables = Receipt(file), checker.conventions(), [], []
     for number, block in enumerate(contents.blocks):
         place = block.place if len(contents.blocks) > 1 else ""
         try:
@@ -112,7 +113,7 @@ def _check_label(checker: ResultChecker, file: str | None, contents: Contents) -
             receipt.hold_unread(Code.UNCLEAR_COLUMN, reason, table=number)
             continue
         found = entries_of_table(layout, conventions)
-        receipt.layouts.append(layout_record(layout, found))
+        tables.append(recorded(layout, found))
         for entry in found:
             entry.table, entry.place = number, place
         entries += found
@@ -120,7 +121,7 @@ def _check_label(checker: ResultChecker, file: str | None, contents: Contents) -
             receipt.hold_unread(bad.code, bad.reason, bad.line, bad.text, number)
     for note in contents.notes:
         receipt.hold_unread(Code.UNREAD_PART, note)
-    return checker.check(receipt, entries, conventions)
+    return checker.check(receipt, entries, conventions, tables)
 
 
 def _has_label(block: Block, design: LabelDesign) -> bool:

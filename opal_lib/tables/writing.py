@@ -12,6 +12,17 @@ _NUMBER = re.compile(PLAIN)
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 # Where the list separator is a semicolon, a spreadsheet starts a new cell here, quotes or not.
 _AFTER_A_BREAK = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+@-])")
+# Control codes, the marks that reverse the direction of text, and halves of surrogate pairs.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    r"""`text` on one line, with no character that a terminal would act on.
+
+    >>> print(printable("a\nb\x1b[2J"))
+    a b\x1b[2J
+    """
+    return _CONTROL.sub(lambda found: " " if found[0].isspace() else ascii(found[0])[1:-1], text)
 
 
 def escape_formula(text: str) -> str:
@@ -40,4 +51,4 @@ def plain_markdown(text: str) -> str:
     >>> print(plain_markdown("<b>*x*"))
     \<b\>\*x\*
     """
-    return re.sub(r"([\\`*_\[\]<>|#!&~:@])", r"\\\1", " ".join(text.split()))
+    return re.sub(r"([\\`*_\[\]<>|#!&~:@])", r"\\\1", printable(" ".join(text.split())))

@@ -10,9 +10,12 @@ from opal_lib.columns import cell_words, vocabulary
 from opal_lib.columns.headings import LONGEST_HEADING
 from opal_lib.columns.names import column_key, name_words, spaced
 from opal_lib.tables.block import Column
-from opal_lib.tables.cells import looks_numeric, shown
+from opal_lib.tables.cells import category, looks_numeric, shown
 
 _NO_NAME = re.compile(r"(?i)(unnamed: ?\d+.*|column ?\d+)?")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d|.*\d:\d\d")  # or a time of day
+FEW_VALUES = 12  # a column with more is free text, or has a value for each row
+_LONGEST_KIND = 40
 
 
 @dataclass(eq=False)
@@ -54,6 +57,14 @@ class Field:
         )
 
     @cached_property
+    def kinds(self) -> list[str]:
+        """Each row's value in the spelling that came first, or "" for a blank."""
+        first: dict[str, str] = {}
+        short = {text: category(text)[:_LONGEST_KIND] for text in self.filled}
+        spelled = {text: first.setdefault(own.casefold(), own) for text, own in short.items()}
+        return [spelled.get(text, "") for text in self.texts]
+
+    @cached_property
     def is_numeric(self) -> bool:
         numbers = sum(n for text, n in self.filled.items() if looks_numeric(text))
         return 2 * numbers >= self.filled.total() > 0
@@ -66,13 +77,26 @@ class Field:
         )
 
     @property
+    def is_r_squared(self) -> bool:
+        """R2 is a fit's R², and no second replicate, if every value lies from 0 to 1."""
+        is_named = name_words(self.heading)[-1:] == ["r2"]
+        return is_named and all(category(t) in "01" or t[:2] in ("0.", "0,") for t in self.filled)
+
+    @property
     def may_hold_initials(self) -> bool:
         return bool(self.words & vocabulary.INITIALS)
 
     @cached_property
     def is_bookkeeping(self) -> bool:
-        dates = all(re.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d", text) for text in self.filled)
-        return bool(self.words & vocabulary.BOOKKEEPING) or dates
+        return bool(self.words & vocabulary.BOOKKEEPING) or all(map(_DATE.match, self.filled))
+
+    @cached_property
+    def is_incidental(self) -> bool:
+        """Whether the column says who, when or in which run, and nothing of what was measured."""
+        words = [word for word in name_words(self.heading) if word.isalpha() and word != "name"]
+        if words and words[-1] in vocabulary.INCIDENTAL and not self.words & vocabulary.CONDITIONS:
+            return True
+        return bool(self.filled) and all(map(_DATE.match, self.filled))
 
     @property
     def is_comment(self) -> bool:

@@ -1,7 +1,7 @@
 """Which columns of a lab's table hold the id and the label, and what the others are named for."""
 
 import re
-from collections.abc import Collection
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,18 +12,13 @@ from opal_lib.columns.names import column_key, name_words
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.errors import listed
 from opal_lib.lab.layout.fields import Field
-from opal_lib.lab.layout.record import (
-    LONGEST_NAME,
-    MOST_LISTED,
-    ColumnRole,
-    LayoutRecord,
-    StatedUnit,
-    UnitSource,
-    shortened,
-)
+from opal_lib.lab.layout.record import ColumnRole
 from opal_lib.tables.block import Block
 from opal_lib.tables.cells import cell_text
 from opal_lib.tables.table import UnreadableTable, Wanted
+
+# A workbook's colours, hidden rows and struck-out cells are read as a column of this name.
+FORMATTING = "formatting"
 
 
 def wanted_results(design: LabelDesign) -> Wanted:
@@ -68,13 +63,24 @@ class Layout:
         id: The id column. Pilot data may have none.
         values: The label's column, or its replicates, each with what its heading says.
         others: Every other column that could bear on the label.
+        fields: All the columns.
+
+    These are filled in as the table is read:
+        roles: The columns that bear on the label's values.
+        signs_and_units: The columns of signs or units, whichever measurement's they are.
+        placed_elsewhere: Those of them that only their position keeps from being the label's.
+        units_in_notes: The units that the notes state for the label.
     """
 
     def __init__(self, block: Block, design: LabelDesign, unit: str | None) -> None:
         self.block, self.design = block, design
-        self._roles: dict[ColumnRole, set[Field]] = {}
+        self.roles: dict[ColumnRole, set[Field]] = {}
+        self.signs_and_units: list[Field] = []
+        self.placed_elsewhere: list[Field] = []
+        self.units_in_notes: list[str] = []
+        self._tallies: dict[Field, Counter[str]] = {}
         fields = [Field(position, column) for position, column in enumerate(block.columns)]
-        self._all = fields
+        self.fields = fields
         fields = [field for field in fields if not self._is_ignored(field)]
         self.id = self._id_field(fields)
         fields = [f for f in fields if not is_another_labels(f.column.name, design)]
@@ -89,27 +95,50 @@ class Layout:
     def note_role(self, role: ColumnRole, *fields: Field) -> None:
         """Note that these columns bear on the label's values."""
         for field in fields:
-            self._roles.setdefault(role, set()).add(field)
+            self.roles.setdefault(role, set()).add(field)
 
-    def record(self, stated: list[tuple[str, UnitSource]]) -> LayoutRecord:
-        """`stated` has each unit that a value came with, and where the table gives it."""
+    def has_role(self, field: Field) -> bool:
+        return any(field in fields for fields in self.roles.values())
 
-        def titles(fields: Collection[Field]) -> list[str]:
-            return shortened(field.title for field in self._all if field in fields)
+    @property
+    def passed_over(self) -> list[Field]:
+        """Of the columns that could bear on the label, those that have not."""
+        return [field for field in self.others if not self.has_role(field)]
 
-        used = {self.id, *self.values}.union(*self._roles.values())
-        return LayoutRecord(
-            place=self.block.place[:LONGEST_NAME],
-            id=self.id.title[:LONGEST_NAME] if self.id else None,
-            values=titles(self.values),
-            units=[
-                StatedUnit(unit=unit[:LONGEST_NAME], where=where, column=column[:LONGEST_NAME])
-                for unit, (where, column) in stated[:MOST_LISTED]
-            ],
-            roles={role: titles(fields) for role, fields in self._roles.items()},
-            passed_over=titles({field for field in self._all if field not in used}),
-            column_count=len(self._all),
-        )
+    @cached_property
+    def result_rows(self) -> set[int]:
+        """The rows that have an id and a result, unlike a footnote."""
+        rows = {row for field in self.values for row, text in enumerate(field.texts) if text}
+        return {row for row in rows if not self.id or self.id.texts[row]}
+
+    def tally(self, field: Field) -> Counter[str]:
+        """How many of the rows with a result have each of the column's values."""
+        if field not in self._tallies:
+            self._tallies[field] = Counter(field.kinds[row] for row in sorted(self.result_rows))
+        return self._tallies[field]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The text above and below the table. A footnote arrives as a row with no result."""
+        notes = [*self.block.titles, *(bad.text for bad in self.block.bad_rows)]
+        values = next(iter(self.values)).texts
+        ids = self.id.texts if self.id else []
+        for row, (first, value) in enumerate(zip(ids, values, strict=False)):
+            filled = [] if first and value else [f.texts[row] for f in self.fields if f.texts[row]]
+            if len(filled) == 1 and " " in filled[0] and not self._is_like_an_id(filled[0]):
+                notes.append(filled[0])
+            elif first.endswith((":", "=")):
+                notes.append(f"{first} {value}".strip())
+        return list(dict.fromkeys(filter(None, notes)))
+
+    def _is_like_an_id(self, text: str) -> bool:
+        """Where ids have spaces, a row that still lacks its result is no note."""
+        return text.count(" ") <= self._most_spaces_in_an_id and text[0].isalnum()
+
+    @cached_property
+    def _most_spaces_in_an_id(self) -> int:
+        ids = self.id.texts if self.id else []
+        return max((ids[row].count(" ") for row in self.result_rows if ids), default=0)
 
     def is_listed(self, field: Field) -> bool:
         """Whether lab.accept has the column."""
@@ -140,7 +169,7 @@ class Layout:
         """The other numeric columns, which may have signs and units of their own."""
         return [
             field
-            for field in self._all
+            for field in self.fields
             if field is not self.id
             and field not in self.values
             and field.is_numeric
@@ -152,7 +181,7 @@ class Layout:
     def _subject_columns(self) -> list[Field]:
         """The columns that another may be named for, as "Dose unit" is for Dose."""
         ours = (self.id, *self.values)
-        return [field for field in self._all if field not in ours and not field.is_bookkeeping]
+        return [field for field in self.fields if field not in ours and not field.is_bookkeeping]
 
     @cached_property
     def label_subjects(self) -> set[str]:
@@ -191,8 +220,8 @@ class Layout:
 
     def neighbour(self, field: Field, step: int) -> Field | None:
         """The nearest numeric column on one side: the label's, or another measurement's."""
-        stop = len(self._all) if step > 0 else -1
-        beyond = (self._all[k] for k in range(field.position + step, stop, step))
+        stop = len(self.fields) if step > 0 else -1
+        beyond = (self.fields[k] for k in range(field.position + step, stop, step))
         return next((f for f in beyond if f in self.values or f in self.measurements), None)
 
     def assign(

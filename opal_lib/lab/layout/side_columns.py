@@ -35,6 +35,7 @@ def side_columns(layout: Layout, from_lab: bool) -> SideColumns:
         return found
 
     of_signs, of_units = take(_is_sign_column), take(_is_unit_column)
+    layout.signs_and_units = of_signs + of_units
     if not from_lab:
         rest[:] = filter(layout.is_listed, rest)
         of_units = [field for field in of_units if any(map(units.is_unit, field.filled))]
@@ -82,6 +83,7 @@ def _of_label(
         return ours, []
     placed = {field: stands_with_label(field, layout) for field in fields if named[field] is None}
     ours = [field for field in placed if placed[field]]
+    layout.placed_elsewhere += [field for field in placed if not placed[field]]
     return ours, [] if ours else [field for field in placed if placed[field] is None]
 
 

@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
-from opal_lib.lab.layout.record import (
-    IN_CELL,
-    UnitSource,
-)
+from opal_lib.lab.layout.record import IN_CELL, UnitSource
 from opal_lib.lab.values.cells import Measurement, Value
 from opal_lib.labels.base import Bound, Reading, Status, failed, held
 
@@ -21,6 +18,7 @@ class Entry:
     id: object  # the cell, until it is matched to a requested id
     text: str
     value: Value
+    row: int = 0  # its index among its table's rows
     table: int = 0  # which of the file's sheets or tables it is in
     place: str = ""  # that table's name, if the file has several
     unit_source: UnitSource = IN_CELL  # where the unit of `value` is stated
@@ -29,6 +27,7 @@ class Entry:
     other_endpoint: bool = False  # the row is about something else, so it is no replicate
     skipped: bool = False  # lab.accept, or another label's name, confirms `other_endpoint`
     id_note: str = ""  # how the id was matched, if not exactly
+    novelty: str = ""  # a value beside it that the layout's earlier files did not have
     sent_as: str = ""  # the code that stood for the id, if requests are blind
 
     @property

@@ -1,22 +1,19 @@
 """Read a table's results: each value, with everything beside it that bears on its meaning."""
 
-import re
 from collections.abc import Sequence
 from itertools import pairwise
 
+from opal_lib.columns.headings import Heading, describe
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
-from opal_lib.lab.layout.record import LayoutRecord
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.layout.side_columns import annotator_column, side_columns
 from opal_lib.lab.values import endpoints, flags, signs, stated_units
-from opal_lib.lab.values.cells import Measurement, read_cells
+from opal_lib.lab.values.cells import read_cells
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status, held
 from opal_lib.tables.cells import shown
-
-_SECOND_REPLICATE = re.compile(r"(?i)(rep(licate)?|run|trial|[nr#])[ _=#.-]*2")
 
 
 def entries_of_cells(
@@ -66,7 +63,7 @@ def _column_entries(layout: Layout, field: Field) -> list[Entry | None]:
     values = read_cells(column.cells, layout.design.label, block.decimal_hint)
     entries: list[Entry | None] = []
     for row, (line, text) in enumerate(zip(block.lines, field.texts, strict=True)):
-        entry = Entry(line, ids[row], text[:200], values[row])
+        entry = Entry(line, ids[row], text[:200], values[row], row)
         others = [f.texts[row] for f in layout.values if row not in f.column.merged]
         if row in column.merged and entry.status is not Status.EMPTY:
             if any(others) or ids[row] == ids[row - 1]:
@@ -97,7 +94,10 @@ def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
     if not (field and field.is_numeric and layout.design.label.is_measured):
         return
     is_unnamed = not (field.heading or field.is_bookkeeping)
-    if (is_unnamed or _SECOND_REPLICATE.fullmatch(field.heading)) and not layout.is_listed(field):
+    is_second = (
+        describe(field.heading, Heading()) == Heading(replicate="2") and "2" in field.heading
+    )
+    if (is_unnamed or (is_second and not field.is_r_squared)) and not layout.is_listed(field):
         for entry, _ in entries.beside(field, set(field.texts) - {""}):
             entry.hold(
                 Code.MAYBE_REPLICATE,
@@ -131,13 +131,3 @@ def _name_annotators(layout: Layout, entries: Entries) -> None:
         layout.note_role("annotator", field)
         for entry, text in entries.beside(field, set(field.texts)):
             entry.annotator = text[:100]
-
-
-def layout_record(layout: Layout, entries: list[Entry]) -> LayoutRecord:
-    """Call this before the measurements are converted, while they have the lab's own units."""
-    stated = {
-        (entry.value.unit, entry.unit_source): None
-        for entry in entries
-        if isinstance(entry.value, Measurement) and entry.value.unit
-    }
-    return layout.record(list(stated))

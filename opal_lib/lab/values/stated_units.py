@@ -4,7 +4,6 @@ A value is held if it would change under a unit that may be another measurement'
 """
 
 import re
-from collections.abc import Iterator
 
 from opal_lib.columns import cell_words, units, vocabulary
 from opal_lib.columns.headings import bare_name, split_unit
@@ -16,7 +15,7 @@ from opal_lib.lab.layout.side_columns import units_of_label
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status
-from opal_lib.tables.cells import category, looks_numeric
+from opal_lib.tables.cells import category
 
 _RESULT_WORDS = r"values?|results?|data|reported"
 # A control's result, which a title or a comment may quote.
@@ -41,6 +40,7 @@ def apply_units(
     layout.note_role("unit", *ours, *unclear)
     notes = _UnitNotes(layout)
     in_titles, in_cells = notes.stated(), _units_in_other_cells(layout, notes, fields, endpoints)
+    layout.units_in_notes = in_titles
     for value, own in layout.assign(ours, vocabulary.UNIT_ROLE, step=-1).items():
         in_header = layout.values[value].unit
         columns = {field: _units_of(field) for field in own}
@@ -124,16 +124,8 @@ class _UnitNotes:
         """The units that the titles and footnotes only mention."""
         return list(dict.fromkeys(u for text in self._notes() for u in self.mentioned_in(text)))
 
-    def _notes(self) -> Iterator[str]:
-        layout = self._layout
-        yield from (*layout.block.titles, layout.block.place)
-        yield from (bad.text for bad in layout.block.bad_rows)
-        # A footnote arrives as a row that has no number.
-        values = next(iter(layout.values)).texts
-        for first, value in zip(layout.id.texts if layout.id else [], values, strict=False):
-            text = f"{first} {value}".strip()
-            if " " in text and not looks_numeric(value):
-                yield text
+    def _notes(self) -> list[str]:
+        return [*self._layout.notes, self._layout.block.place]
 
 
 def _awaits_unit(entry: Entry) -> bool:

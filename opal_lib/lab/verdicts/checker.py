@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
+from opal_lib.lab.layout.record import one_for_each_shape
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
 from opal_lib.lab.values.entries import Entry
+from opal_lib.lab.values.recording import TableRead
 from opal_lib.lab.values.results_in_table import entries_of_cells
+from opal_lib.lab.verdicts.approval import review_layouts
 from opal_lib.lab.verdicts.ids import IdMatcher
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.results import Results
@@ -55,7 +58,13 @@ class ResultChecker:
         unit = self.design.label.declared_unit
         return self.results.conventions | ({"unit": unit} if unit else {})
 
-    def check(self, receipt: Receipt, entries: list[Entry], conventions: dict[str, str]) -> Receipt:
+    def check(
+        self,
+        receipt: Receipt,
+        entries: list[Entry],
+        conventions: dict[str, str],
+        tables: Sequence[TableRead] = (),
+    ) -> Receipt:
         """Give each entry its verdict. `conventions` includes what this file has shown."""
         receipt.label_number = self.design.number
         receipt.entries = self._of_requested_ids(receipt, entries)
@@ -66,6 +75,7 @@ class ResultChecker:
             conventions,
             lambda: EarlierNumbers(self.results.readouts(), self.unrecorded_units()),
         )
+        self._review(receipt, tables)
         by_id: dict[str, list[Entry]] = defaultdict(list)
         for entry in receipt.entries:
             row_id, is_held = str(entry.id), entry.status is Status.HELD
@@ -82,6 +92,20 @@ class ResultChecker:
         if any(entry.status is Status.VALUE for entry in receipt.entries):
             receipt.conventions = dict(conventions.items() - self.conventions().items())
         return receipt
+
+    def _review(self, receipt: Receipt, tables: Sequence[TableRead]) -> None:
+        """Record the file's layouts. A table that is given in Python needs no approval."""
+
+        def must_wait(entry: Entry) -> bool:
+            was_in_use = self.rereading and (receipt.file, entry.id) in self.results.admitted
+            return not was_in_use
+
+        if receipt.file is not None:
+            holds = self.design.lab.new_layout == "hold"
+            review_layouts(
+                receipt, tables, self.results.layout_history, must_wait if holds else None
+            )
+        receipt.layouts = one_for_each_shape(table.record for table in tables)
 
     def _of_requested_ids(self, receipt: Receipt, entries: list[Entry]) -> list[Entry]:
         """The results for requested ids. Every other entry gets its verdict here."""

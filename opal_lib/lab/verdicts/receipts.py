@@ -6,14 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.record import (
-    MOST_TABLES,
-    LayoutRecord,
-)
+from opal_lib.lab.layout.record import MOST_LAYOUTS, LayoutRecord
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.results import Delivery, Held, Replicate
 from opal_lib.labels.base import Reading
-from opal_lib.tables.writing import csv_bytes
+from opal_lib.tables.writing import csv_bytes, printable
 
 INBOX = "inbox/"
 _MOST_HELD_IN_LEDGER = 1000  # the receipt always lists every row
@@ -50,6 +47,7 @@ class Receipt:
     unit_stated: bool = False
     label_number: int = 0
     layouts: list[LayoutRecord] = field(default_factory=list)
+    statements: list[str] = field(default_factory=list)  # how each new layout was read
     entries: list[Entry] = field(default_factory=list)  # the results for requested ids
     _verdicts: list[tuple[int, Verdict]] = field(default_factory=list)  # each with its table
 
@@ -65,7 +63,7 @@ class Receipt:
             own = entry.value.reason
             code = code or (None if status == "duplicate" else entry.value.code)
         place = f"in {entry.place}" if entry.place else ""
-        remarks = "; ".join(filter(None, (reason, own, entry.id_note, place)))
+        remarks = "; ".join(filter(None, (reason, own, entry.novelty, entry.id_note, place)))
         shown_id = entry.sent_as or str(entry.id)
         verdict = Verdict(entry.line, shown_id, entry.text, status, remarks, str(code or ""))
         self._verdicts.append((entry.table, verdict))
@@ -103,12 +101,15 @@ class Receipt:
             self.unit_assumed,
             self.unit_stated,
             self.label_number,
-            self.layouts[:MOST_TABLES],
+            self.layouts[:MOST_LAYOUTS],
         )
 
     def text(self) -> str:
         verdicts = self.verdicts or [Verdict(None, "", "", "empty", "the file has no rows")]
-        rows = (verdict.row for verdict in verdicts)
+        if self.statements:  # not on a line of its own, as programs count the lines
+            said = [verdicts[0].reason, f"How this file was read: {' '.join(self.statements)}"]
+            verdicts[0] = verdicts[0]._replace(reason=". ".join(filter(None, said)))
+        rows = ((one.line, *map(printable, one.row[1:])) for one in verdicts)
         return csv_bytes(["row", "id", "value", "status", "reason"], rows).decode()
 
 

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from opal_lib.lab.layout.record import LayoutRecord
+from opal_lib.lab.layout.record import LayoutRecord, ValueCounts, added_counts
+from opal_lib.lab.verdicts.layouts import KnownLayout, LayoutHistory, Sighting
 
 
 class Replicate(NamedTuple):
@@ -48,6 +49,11 @@ class Delivery:
     label_number: int = 0  # which of the design's labels it is about
     layouts: list[LayoutRecord] = field(default_factory=list)  # older events have none
 
+    @property
+    def new_values(self) -> ValueCounts:
+        """By column, the values that the earlier files of the same shape did not have."""
+        return added_counts(*(record["new_values"] for record in self.layouts))
+
 
 @dataclass
 class Results:
@@ -62,9 +68,21 @@ class Results:
     conventions: dict[str, str] = field(default_factory=dict)
     unit_assumed: dict[str | None, bool] = field(default_factory=dict)  # by file
     unit_stated: set[str | None] = field(default_factory=set)  # files
+    layout_history: LayoutHistory = field(default_factory=LayoutHistory)
+    # Each file and id whose result has ever been in use. It never waits for approval again.
+    admitted: set[tuple[str | None, str]] = field(default_factory=set)
 
     def copy(self) -> "Results":
         return Results(**{name: value.copy() for name, value in vars(self).items()})
+
+    @property
+    def layouts(self) -> dict[str, KnownLayout]:
+        """The layouts of the lab's files, by shape, in the order that they came."""
+        return self.layout_history.by_shape
+
+    def approve(self, shape: str) -> None:
+        """Accept a layout's reading, with the values seen so far. Then read its files again."""
+        self.layout_history.approve(shape)
 
     def answered(self, row_id: str) -> bool:
         return row_id in self.arrived
@@ -106,6 +124,8 @@ class Results:
         for row_id, replicates in delivery.seen.items():
             self.seen[row_id] = self.seen.get(row_id, []) + replicates
             self.seen_in[file, row_id] = self.seen_in.get((file, row_id), []) + replicates
+        self.admitted.update((file, row_id) for row_id in delivery.seen)
+        self._note_layouts(delivery)
         answered = {*delivery.accepted, *delivery.failed}
         self.labels.update(delivery.accepted)
         self.failed.update(delivery.failed)
@@ -127,6 +147,15 @@ class Results:
             ]
             self.held = list(dict.fromkeys(kept + delivery.held))
 
+    def _note_layouts(self, delivery: Delivery) -> None:
+        if (file := delivery.file) is None:
+            return
+        self.layout_history = self.layout_history.without_unused(file)
+        ids = frozenset([*delivery.seen, *(held.id for held in delivery.held if held.id)])
+        for record in delivery.layouts:
+            if record["rows"]:
+                self.layout_history.add(Sighting(file, record, ids, bool(delivery.seen)))
+
     def _unanswer(self, ids: Collection[str]) -> None:
         for row_id in ids:
             self.labels.pop(row_id, None)
@@ -145,10 +174,12 @@ class Results:
         files = {file for file, _ in self.seen_in}
         self.unit_assumed = {file: was for file, was in self.unit_assumed.items() if file in files}
         self.unit_stated &= files
+        self.layout_history = self.layout_history.without_ids(ids)
 
     def dismiss_held(self, file: str) -> None:
         """A file taken out of the inbox no longer waits for anyone. Its labels stay."""
         self.held = [held for held in self.held if held.conflict or held.file != file]
+        self.layout_history = self.layout_history.without_unused(file)
 
     def resolve(self, row_id: str, label: float | None, time: str) -> None:
         self.resolved.add(row_id)

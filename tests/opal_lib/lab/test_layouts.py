@@ -6,7 +6,7 @@ import pytest
 
 from opal_lib.campaign.intake.readers import reader_for
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.record import MOST_TABLES
+from opal_lib.lab.layout.record import MOST_LAYOUTS
 from tests.helpers import ROOT
 from tests.opal_lib.lab.lab_files import Lab, workbook
 from tests.opal_lib.tables.table_files import zipped
@@ -37,26 +37,32 @@ def test_the_ledger_has_the_layout_and_the_codes():
         "C1,IC50,=,5,nM,pass,ann,300|C2,IC50,>,7,uM,pass,bob,310"
     )
     delivery = recorded(lab)
-    assert delivery.layouts == [
-        {
-            "place": "",
-            "id": "ID",
-            "values": ["IC50"],
-            "units": [
-                {"unit": "nM", "where": "column", "column": "Units"},
-                {"unit": "uM", "where": "column", "column": "Units"},
-            ],
-            "roles": {
-                "endpoint": ["Standard Type"],
-                "sign": ["Relation"],
-                "unit": ["Units"],
-                "flag": ["QC"],
-                "annotator": ["Annotator"],
-            },
-            "passed_over": ["MW"],
-            "column_count": 8,
-        }
-    ]
+    (layout,) = delivery.layouts
+    assert layout | {"shape": ""} == {
+        "shape": "",
+        "places": [],
+        "rows": 2,
+        "id": "ID",
+        "values": ["IC50"],
+        "units": [
+            {"unit": "nM", "where": "column", "column": "Units"},
+            {"unit": "uM", "where": "column", "column": "Units"},
+        ],
+        "roles": {
+            "endpoint": ["Standard Type"],
+            "sign": ["Relation"],
+            "unit": ["Units"],
+            "flag": ["QC"],
+            "annotator": ["Annotator"],
+        },
+        "passed_over": ["MW"],
+        "column_count": 8,
+        "counts": {"Standard Type": {"IC50": 2}, "QC": {"pass": 2}},
+        "kept_out": {},
+        "notes": [],
+        "doubts": [],
+        "new_values": {},
+    }
     assert [(held.id, held.code) for held in delivery.held] == [("C2", "censored")]
     assert list(lab.receipts.columns) == ["row", "id", "value", "status", "reason"]
 
@@ -81,19 +87,18 @@ def test_each_table_has_its_own_layout(reader):
         [["id", "IC50 rep 1", "IC50 rep 2", "Dose", "Dose unit"], ["C2", 1, 1, 3, "mg"]]
     )
     layouts = receipt_for(reader, zipped({"a.csv": b"id,IC50\nC1,5", "b.xlsx": sheet})).layouts
-    assert [(one["place"], one["values"], one["passed_over"]) for one in layouts] == [
-        ("a.csv", ["IC50"], []),
-        ("b.xlsx, sheet 'Sheet'", ["IC50 rep 1", "IC50 rep 2"], ["Dose", "Dose unit"]),
+    assert [(one["places"], one["values"], one["passed_over"]) for one in layouts] == [
+        (["a.csv"], ["IC50"], []),
+        (["b.xlsx, sheet 'Sheet'"], ["IC50 rep 1", "IC50 rep 2"], ["Dose", "Dose unit"]),
     ]
 
 
 def test_the_record_of_a_vast_file_is_small(reader):
     names = ",".join(f"{'x' * 200}{k}" for k in range(60))
-    table = f"id,IC50,{names}\nC1,5\n".encode()
-    files = zipped({f"{k}.csv": table for k in range(MOST_TABLES + 5)})
+    files = zipped({f"{k}.csv": f"id,IC50,{names}{k}\nC1,5\n" for k in range(MOST_LAYOUTS + 5)})
     layouts = receipt_for(reader, files).delivery().layouts
-    assert (len(layouts), layouts[0]["column_count"]) == (MOST_TABLES, 62)
-    assert len(json.dumps(layouts[0])) < 2000
+    assert (len(layouts), layouts[0]["column_count"]) == (MOST_LAYOUTS, 62)
+    assert len(json.dumps(layouts[0])) < 2500
 
 
 @pytest.mark.parametrize(
