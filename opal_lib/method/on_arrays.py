@@ -100,7 +100,8 @@ def analyze(
         estimator: "one_step", or "tmle" for targeted maximum likelihood. That needs a single binary
             or continuous label, and so does `outside`.
         tune_lambda: Whether to tune λ, the weight given to the predictions, by cross-fitting. It is
-            not tuned when `outside` is given. A single column of predictions is not recalibrated.
+            not tuned when `outside` is given, or for a column of `Campaign.table()`. A single
+            column of predictions is not recalibrated.
         binary: Whether the label is binary. By default it is if every label is 0 or 1.
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
@@ -159,7 +160,8 @@ def analyze_jointly(
         estimator: "one_step", or "tmle" for targeted maximum likelihood. That needs a single binary
             or continuous label, and so does `outside`.
         tune_lambda: Whether to tune λ, the weight given to the predictions, by cross-fitting. It is
-            not tuned when `outside` is given. A single column of predictions is not recalibrated.
+            not tuned when `outside` is given, or for a column of `Campaign.table()`. A single
+            column of predictions is not recalibrated.
         binary: Whether the label is binary. By default it is if every label is 0 or 1.
         outside: Labelled rows from outside the groups, for the density-ratio correction.
         classes: Every class, if the label is categorical. For several labels, a dict by name.
@@ -259,7 +261,7 @@ def _checked(
 
 def _cross_fit(
     given: Floats, requested: Requested, joint: EstimandSet, method: IntervalMethod, tunes: bool
-) -> tuple[Floats, Floats | None]:
+) -> tuple[Floats, Floats]:
     """One label's predictions and spreads, cross-fitted and tuned as a campaign's are.
 
     Only the model differs. A single column is taken as it is, and several are combined.
@@ -283,7 +285,8 @@ def _cross_fit(
 
     tuned = tuned_predictions(CrossFit(forecast, held_out), folds, tuner, groups, likelihood)
     if likelihood.discrete:
-        return tuned.predictions, None
+        # A prediction of exactly 0 or 1 may still be wrong, so its variance must not be zero.
+        return tuned.predictions, np.sqrt(likelihood.variance(tuned.predictions))
     spread = np.empty(len(given))
     for fold, tuning, own in zip(folds, tuned.tunings, held_out, strict=True):
         known = fold.training.known

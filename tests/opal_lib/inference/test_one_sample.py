@@ -1,5 +1,6 @@
 """One weighted sample serves any estimand, in a campaign and on plain arrays."""
 
+import numpy as np
 import pytest
 
 import opal_lib as opal
@@ -70,3 +71,16 @@ def test_missing_labels_are_made_up_for_within_the_groups_of_the_estimand_at_han
     found = asked(opal.Difference(site, ["a", "c"]))
     assert found.estimate == pytest.approx(by_hand["a"] - by_hand["c"])
     assert f"{len(failed)} of 90 requested labels failed" in found.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("uses_outside", "expected"), [(False, [0.384876, 0.569678]), (True, [0.411186, 0.549082])]
+)
+def test_predictions_of_exactly_0_and_1_keep_some_variance(uses_outside, expected):
+    """The expected limits are those of the last release that wrote format 2."""
+    hard, truth = POOL["binary_good"].round().to_numpy(), POOL["binary"].to_numpy(float)
+    chances, x = np.where(hard > 0, 0.4, 0.2), POOL["x"].to_numpy()
+    labels = np.where(opal.draw(chances, seed=0, exact=False), truth, np.nan)
+    outside = opal.OutsideLabels(hard[:99], truth[:99], x[:99], x) if uses_outside else None
+    found = opal.analyze(opal.Mean(), hard, labels, chances, tune_lambda=False, outside=outside)
+    assert [found.pool_lower, found.pool_upper] == pytest.approx(expected, abs=1e-6)
