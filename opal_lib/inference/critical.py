@@ -1,6 +1,5 @@
 """How many standard errors an interval spans."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,14 +14,15 @@ def t_critical_value(tail: float, dof: float) -> float:
     return float(-stdtrit(dof, max(tail, 1e-100)))
 
 
-def anytime_tail(alpha: float, progress: float) -> float:
+def anytime_tail(alpha: float, progress: float, tightest_at: float) -> float:
     """The one-sided tail probability that gives an asymptotic confidence sequence.
 
     This is Robbins's normal mixture boundary, as used by Waudby-Smith, Arbour, Sinha, Kennedy and
     Ramdas. `progress` is the share of the planned labels that have been received. The boundary is
-    tightest when that share is a half.
+    tightest when that share is `tightest_at`.
     """
-    information = 2 * max(progress, 1e-9) * (-2 * np.log(alpha) + np.log(1 - 2 * np.log(alpha)))
+    at_tightest = -2 * np.log(alpha) + np.log(1 - 2 * np.log(alpha))
+    information = max(progress, 1e-9) / tightest_at * at_tightest
     return float(ndtr(-np.sqrt((1 + 1 / information) * np.log((1 + information) / alpha**2))))
 
 
@@ -51,13 +51,6 @@ def spending_tail(alpha: float, looks: tuple[float, ...]) -> float:
         masses = np.diff(ndtr((cuts[:, None] - points) / step) @ masses)
         points, before, tail = (cuts[1:] + cuts[:-1]) / 2, share, ndtr(-edge / np.sqrt(share))
     return float(tail)
-
-
-def sequential_tail(alpha: float, looks: Sequence[float], spends_alpha: bool) -> float:
-    """Past the planned labels no α is left to spend, so the confidence sequence takes over."""
-    if spends_alpha and looks[-1] <= 1:
-        return spending_tail(alpha, tuple(looks))
-    return anytime_tail(alpha, looks[-1])
 
 
 def simultaneous_tail(alpha: float, covariance: Floats, draws: int) -> float:

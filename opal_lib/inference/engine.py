@@ -94,7 +94,8 @@ def infer(
     Raises:
         OpalError: If these labels give no interval.
     """
-    weighted, anytime = weighted.within_scope(), anytime or anytime_tail(alpha, 1.0)
+    weighted = weighted.within_scope()
+    anytime = anytime or anytime_tail(alpha, 1.0, method.anytime_tightest_at)
     with one_thread():
         pairs = zip(estimands.members, weighted.for_each(estimands), strict=True)
         fits = [_fit(*pair, weighted, estimands, method, tmle, outside) for pair in pairs]

@@ -23,6 +23,7 @@ class IntervalMethod:
             from the labels alone.
         least_jackknife_share: The least share of the pool that leaving out a cluster leaves.
         simultaneous_draws: How many normal vectors give the simultaneous critical value.
+        anytime_tightest_at: The share of the budget at which a confidence sequence is tightest.
         wilson_share: The share of Wilson's shift that an end takes for skew.
         least_variance_share: The least variance at an end, as a share of that at the estimate.
         trusted_errors: How many gross errors must be seen before none of the other sign is feared.
@@ -46,6 +47,7 @@ class IntervalMethod:
     least_full_share: float
     least_jackknife_share: float
     simultaneous_draws: int
+    anytime_tightest_at: float
     wilson_share: float
     least_variance_share: float
     trusted_errors: float
@@ -77,6 +79,7 @@ def todays_method(name: str = "corrected") -> IntervalMethod:
         least_full_share=0.25,
         least_jackknife_share=0.1,
         simultaneous_draws=40_000,
+        anytime_tightest_at=0.5,
         wilson_share=0.75,  # matches the Edgeworth expansion of a t statistic at 95%
         least_variance_share=0.25,
         trusted_errors=4.0,

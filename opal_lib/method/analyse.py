@@ -12,7 +12,7 @@ from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError
 from opal_lib.core.parallel import one_thread
 from opal_lib.inference import diagnostics
-from opal_lib.inference.critical import sequential_tail
+from opal_lib.inference.critical import anytime_tail, spending_tail
 from opal_lib.inference.engine import infer
 from opal_lib.inference.interval_method import IntervalMethod
 from opal_lib.inference.nonresponse import RoundParts
@@ -126,7 +126,11 @@ def analyse(
                 estimands = build_estimands(design, pool.frame.iloc[sample.scope], pool.folder)
         except OpalError as error:
             raise OpalError(f"Among the rows sampled so far, {error}") from error
-    tail = sequential_tail(design.alpha, looks, design.stop.boundary == "spending")
+    # Past the planned labels no α is left to spend, so the confidence sequence takes over.
+    if design.stop.boundary == "spending" and looks[-1] <= 1:
+        tail = spending_tail(design.alpha, tuple(looks))
+    else:
+        tail = anytime_tail(design.alpha, looks[-1], method.anytime_tightest_at)
     tmle = design.estimator == "tmle"
     result = infer(sample, estimands, design.alpha, method, tmle, tail, weighed.outside)
     first = next(sample.within_scope().for_each(estimands))

@@ -12,6 +12,7 @@ def unrecorded_method(name: str) -> IntervalMethod:
         least_full_share=0.25,
         least_jackknife_share=0.1,
         simultaneous_draws=40_000,
+        anytime_tightest_at=0.5,
         wilson_share=0.75,
         least_variance_share=0.25,
         trusted_errors=4.0,

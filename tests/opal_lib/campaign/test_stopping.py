@@ -13,7 +13,7 @@ from tests.helpers import POOL, answers, design, finish, run, stored_at
 def test_the_boundary_holds_a_random_walk_at_every_look():
     walks = np.random.default_rng(0).normal(size=(20_000, 200)).cumsum(axis=1)
     looks = np.arange(1, 201)
-    boundary = [t_critical_value(anytime_tail(0.1, look / 50), np.inf) for look in looks]
+    boundary = [t_critical_value(anytime_tail(0.1, look / 50, 0.5), np.inf) for look in looks]
     assert 0.05 < (np.abs(walks) / np.sqrt(looks) > boundary).any(axis=1).mean() <= 0.1
 
 
