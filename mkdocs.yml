@@ -19,6 +19,7 @@ nav:
       - Getting labels:
           - lab-guide.md
           - results.md
+          - deliveries.md
           - lab-checks.md
           - repeats-and-plates.md
           - label-studio.md

@@ -1,6 +1,7 @@
 """Where campaigns stand, in words or as JSON: for `opal status`, and after other commands."""
 
 import json
+import shlex
 from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -12,12 +13,14 @@ from opal_cli.arguments import existing_campaign
 from opal_cli.output import MOST_LISTED, one_line, say, shortened, table
 from opal_lib.campaign import heartbeat, schedule
 from opal_lib.campaign.assay_text import assay_sentences
+from opal_lib.campaign.intake.delivery_decisions import suspect_files
 from opal_lib.campaign.status import (
     MOST_IN_DETAIL,
     headline,
     label_facts,
     sample_sentence,
     status,
+    store_warnings,
     waiting_for,
     warnings,
 )
@@ -73,9 +76,14 @@ def say_what_is_suspect(state: State) -> None:
         return
     files = dict.fromkeys(f.removeprefix(INBOX) for one in state.suspicions for f in one.files)
     say(f"Suspect: {listed(files, MOST_LISTED) or 'labels that were given in Python'}.")
-    say(f"  If the results are right:  opal confirm FILE{' INBOX_FILE' * bool(files)} --reason WHY")
-    if files:
-        say("  If a file is wrong:        opal withdraw FILE INBOX_FILE --reason WHY")
+    names = dict.fromkeys(
+        f" {shlex.quote(file.removeprefix(INBOX))} --delivery {number}" if number else " INBOX_FILE"
+        for file, number in suspect_files(state)[:MOST_LISTED]
+    )
+    for name in names or [""]:
+        say(f"  If the results are right:  opal confirm FILE{name} --reason WHY")
+        if name:
+            say(f"  If a file is wrong:        opal withdraw FILE{name} --reason WHY")
     if schedule.is_paused(state):
         say("  No more is drawn until then. You can also answer from the paused run in Prefect.")
 
@@ -101,7 +109,7 @@ def say_what_is_held(state: State) -> None:
         say("  Or drop a whole file: opal withdraw FILE INBOX_FILE --reason WHY")
 
 
-def say_result(state: State) -> None:
+def say_result(store: Store, state: State) -> None:
     intervals = state.result.intervals if state.result else []
     for interval in intervals if len(intervals) <= MOST_IN_DETAIL else []:
         span = interval.span
@@ -132,7 +140,7 @@ def say_result(state: State) -> None:
             )
     for sentence in assay_sentences(state):
         say(sentence)
-    for warning in warnings(state):
+    for warning in (*store_warnings(store, state), *warnings(state)):
         say(f"Caution: {warning}")
 
 
@@ -172,7 +180,7 @@ def say_status(store: Store, state: State) -> None:
     )
     for label in facts["by_label"] if len(facts["by_label"]) > 1 else []:
         say(f"  {label['column']}: {label['received']:,} received, {label['failed']:,} failed.")
-    say_result(state)
+    say_result(store, state)
     say_what_is_awaited(store, state)
     say_what_is_suspect(state)
     say_what_is_held(state)

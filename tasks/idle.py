@@ -44,7 +44,7 @@ def _fingerprint(store: Store, pool_folder: str | None) -> str:
     facts = [
         store.read(HEAD_KEY),
         [bookmark.read(store) for bookmark in (RECEIPTS_WRITTEN, ANNOUNCED, RECORDED)],
-        store.entries(INBOX),
+        store.delivered(INBOX),
         store.top_entries("requests/"),
         open_store(pool_folder).entries("") if pool_folder else None,
     ]

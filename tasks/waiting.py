@@ -14,8 +14,8 @@ from prefect.flow_runs import pause_flow_run, suspend_flow_run
 from prefect.input import RunInput
 from pydantic import ConfigDict, Field, create_model
 
-from opal_lib.campaign import decisions, schedule
-from opal_lib.campaign.intake import inbox
+from opal_lib.campaign import schedule
+from opal_lib.campaign.intake import delivery_decisions
 from opal_lib.core.errors import OpalError, StoreError
 from opal_lib.events.authors import LONGEST_NAME, attributed
 from opal_lib.events.log import EventLog
@@ -99,14 +99,15 @@ def has_outdated_form(run: FlowRun, state: State) -> bool:
     return key[: key.rfind("-") + 1 if key.startswith(_PREFIX) else 0] != _question(state)
 
 
-def _choices(state: State) -> dict[str, tuple[str, str | None]]:
-    """What the form offers, and the verb and the file that each choice means."""
-    choices: dict[str, tuple[str, str | None]] = {}
-    for file in (file for one in state.suspicions for file in one.files):
-        for verb in ("confirm", "withdraw"):
-            choices[f"{verb} {printable(file.removeprefix(INBOX))}"] = verb, file
+def _choices(state: State) -> dict[str, tuple[str, str | None, int | None]]:
+    """What the form offers, and the verb, the file and the delivery that each choice means."""
+    choices: dict[str, tuple[str, str | None, int | None]] = {}
+    for file, number in delivery_decisions.suspect_files(state):
+        name = file.removeprefix(INBOX)
+        shown = printable(name) + f" (delivery {number})" * bool(number)
+        choices |= {f"{verb} {shown}": (verb, name, number) for verb in ("confirm", "withdraw")}
     if not all(one.files for one in state.suspicions):
-        choices[_IN_PYTHON] = "confirm", None
+        choices[_IN_PYTHON] = "confirm", None, None
     return choices
 
 
@@ -153,13 +154,13 @@ def _record_answer(log: EventLog, question: str, answer: dict[str, str]) -> str:
     decision, reason = answer.get("decision", _WAIT), answer.get("reason", "")
     if _question(log.state) != question or decision not in _choices(log.state):
         return "Nothing was decided."
-    verb, file = _choices(log.state)[decision]
+    verb, file, number = _choices(log.state)[decision]
     try:
         with attributed(answer.get("author") or ""):
             if verb == "withdraw":
-                inbox.withdraw(log, str(file).removeprefix(INBOX), reason)
+                delivery_decisions.withdraw(log, str(file), reason, number)
             else:
-                decisions.confirm(log, file, reason)
+                delivery_decisions.confirm(log, file, reason, number)
     except StoreError:
         raise
     except OpalError as error:  # the run pauses again, with the same form

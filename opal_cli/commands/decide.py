@@ -1,8 +1,10 @@
 """Commands that put a user's decision into the ledger."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
@@ -11,9 +13,12 @@ from opal_cli.output import say, warn
 from opal_lib.core.errors import counted, listed
 
 if TYPE_CHECKING:
+    from opal_lib.campaign.intake.delivery_decisions import Outcome
     from opal_lib.campaign.stored import StoredCampaign
+    from opal_lib.events.types import DeliveryDecision
 
 _NO_REASON = "by command, with no reason given"
+_T = TypeVar("_T")
 
 Author = Annotated[
     str | None,
@@ -22,6 +27,16 @@ Author = Annotated[
         metavar="NAME",
         help="Who decides, for the ledger. The default is OPAL_AUTHOR, or your login name.",
     ),
+]
+InboxFile = Annotated[
+    str, typer.Argument(metavar="INBOX_FILE", help="Its name in the inbox, or its path.")
+]
+DeliveryNumber = Annotated[
+    int | None,
+    typer.Option("--delivery", metavar="NUMBER", help="Which one, if the file has held several."),
+]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Say what would change, and stop. It needs no reason.")
 ]
 
 
@@ -70,6 +85,21 @@ def resolve(
     _conclude(campaign, f"The label of {event.id} is now {now}.")
 
 
+def _asking_which(act: Callable[[int | None], _T], number: int | None) -> _T:
+    """If the file has held several deliveries, ask at a terminal. Elsewhere that is an error."""
+    from opal_lib.campaign.intake.delivery_decisions import UnclearDelivery
+
+    try:
+        return act(number)
+    except UnclearDelivery as unclear:
+        if not (unclear.numbers and sys.stdin and sys.stdin.isatty()):
+            raise
+        say(unclear.question)
+        while (number := typer.prompt("Which number", type=int)) not in unclear.numbers:
+            say(f"Choose one of {', '.join(map(str, unclear.numbers))}, or press Ctrl-C.")
+    return act(number)
+
+
 def confirm(
     file: Source,
     reason: Reason,
@@ -77,14 +107,16 @@ def confirm(
         str | None,
         typer.Argument(metavar="[INBOX_FILE]", help="The default is all that is suspect."),
     ] = None,
+    delivery: DeliveryNumber = None,
     store: StoreOption = None,
     author: Author = None,
 ) -> None:
     """Vouch for a suspect delivery. If two disagree, this says that both are right."""
-    from opal_lib.campaign.intake import inbox
+    from opal_lib.campaign.intake import delivery_decisions
 
     with _deciding(file, store, author) as campaign:
-        event = inbox.confirm(campaign.log, inbox_file, reason)
+        act = partial(delivery_decisions.confirm, campaign.log, inbox_file, reason)
+        event = _asking_which(act, delivery)
     if event is None:
         return _conclude(campaign, f"{inbox_file} is confirmed already.")
     names = listed(name.removeprefix("inbox/") for name in event.inbox_files)
@@ -95,29 +127,67 @@ def confirm(
 
 def withdraw(
     file: Source,
-    inbox_file: Annotated[
-        str, typer.Argument(metavar="INBOX_FILE", help="Its name in the inbox, or its path.")
-    ],
-    reason: Reason,
+    inbox_file: InboxFile,
+    reason: Reason = "",
+    delivery: DeliveryNumber = None,
+    dry_run: DryRun = False,
     store: StoreOption = None,
     author: Author = None,
 ) -> None:
     """Take one delivery's labels out of use. A corrected file then applies."""
-    from opal_lib.campaign.intake import inbox
+    from opal_lib.campaign.intake import delivery_decisions
 
     with _deciding(file, store, author) as campaign:
-        event, state = inbox.withdraw(campaign.log, inbox_file, reason), campaign.state
-    answered = sum(map(state.answered, event.ids))
-    name = event.file.removeprefix("inbox/")
-    done = f"The results of {name} are withdrawn."
-    if event.file in state.current_versions():
-        done = f"The earlier results of {name} are withdrawn, and what it holds now applies."
+        act = partial(delivery_decisions.withdraw, campaign.log, inbox_file)
+        if not (event := _after_preview(act, reason, delivery, dry_run)):
+            return
+    answered = sum(map(campaign.state.answered, event.ids))
     sources = {d.file or "Python" for r in event.readings if (d := r.delivery) and d.accepted}
     others = f", from {listed(sorted(sources), 3)}" if sources else ""
     _conclude(
         campaign,
-        f"{done} Of its {counted(len(event.ids), 'row')}, {answered:,} have a result{others}.",
+        f"That delivery is withdrawn. Of its {counted(len(event.ids), 'row')}, {answered:,} have "
+        f"a result{others}. `opal reinstate` reverses this.",
     )
+
+
+def reinstate(
+    file: Source,
+    inbox_file: InboxFile,
+    reason: Reason = "",
+    delivery: DeliveryNumber = None,
+    dry_run: DryRun = False,
+    store: StoreOption = None,
+    author: Author = None,
+) -> None:
+    """Reverse a withdrawal: put the delivery's labels back into use."""
+    from opal_lib.campaign.intake import delivery_decisions
+
+    with _deciding(file, store, author) as campaign:
+        act = partial(delivery_decisions.reinstate, campaign.log, inbox_file)
+        if not _after_preview(act, reason, delivery, dry_run):
+            return
+    _conclude(campaign, "That delivery is in use again.")
+
+
+def _after_preview(
+    act: Callable[[str, int | None, bool], "Outcome"],
+    reason: str,
+    number: int | None,
+    dry_run: bool,
+) -> "DeliveryDecision | None":
+    """Say what a decision will do to the labels, and then record it unless this is a dry run."""
+    from opal_lib.campaign.decisions import stated
+
+    reason = reason if dry_run else stated(reason)
+    number, preview = _asking_which(lambda chosen: (chosen, act(reason, chosen, True)), number)
+    say(preview.summary)
+    if dry_run:
+        say("This was a dry run, so nothing is decided.")
+        return None
+    # A file that comes meanwhile must not change which delivery is meant.
+    numbers = preview.event.deliveries or []
+    return act(reason, numbers[0] if len(numbers) == 1 else number, False).event
 
 
 def close(

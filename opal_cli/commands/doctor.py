@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient
     from prefect.client.schemas.responses import DeploymentResponse
 
+    from opal_lib.events.log import EventLog
     from opal_lib.store.base import Store
 
 _DEPLOY = "prefect deploy --all --prefect-file deployments/process.yaml"
@@ -240,6 +241,7 @@ def _check_campaign(store: "Store", place: str) -> Iterator[Diagnosis]:
         yield Diagnosis("note", "store", f"No campaign has started in {place}. Run `opal start`.")
         return
     yield Diagnosis("ok", "store", f"{place} has {counted(len(log.events), 'event')}, all intact.")
+    yield from _check_inbox(log)
     if log.state.complete:
         return
     if (last := heartbeat.read(store)) is None:
@@ -254,6 +256,21 @@ def _check_campaign(store: "Store", place: str) -> Iterator[Diagnosis]:
         yield Diagnosis("FAIL", "intake", f"{place} is stalled. {last.problem}")
     else:
         yield Diagnosis("ok", "intake", f"{place} is served by {last.deployment}.")
+
+
+def _check_inbox(log: "EventLog") -> Iterator[Diagnosis]:
+    """A copy in progress is no fault, until it keeps an overdue round open."""
+    from opal_lib.campaign import schedule
+    from opal_lib.campaign.intake.inbox import obstacles
+
+    try:
+        found = obstacles(log.store, log.state)
+    except OpalError as error:
+        yield Diagnosis("FAIL", "inbox", str(error))
+        return
+    is_overdue = schedule.overdue_round(log.state) is not None
+    for text, may_pass in found:
+        yield Diagnosis("note" if may_pass and not is_overdue else "FAIL", "inbox", text)
 
 
 def _check_mlflow() -> Diagnosis:

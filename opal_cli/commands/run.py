@@ -128,7 +128,7 @@ def _conclude(
 
     state = campaign.state
     say()
-    status.say_result(state)
+    status.say_result(campaign.store, state)
     if aside:
         say(f"  {aside}")
     status.say_what_is_awaited(campaign.store, state)

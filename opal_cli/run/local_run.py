@@ -21,8 +21,10 @@ from opal_cli.run.simulated_lab import PlayedLab
 from opal_cli.status import say_what_is_awaited, say_what_is_suspect
 from opal_flows.campaign import campaign_flow
 from opal_flows.intake import intake_flow
+from opal_lib.campaign import schedule
 from opal_lib.campaign.due import can_move
 from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake.out_of_reach import misplaced_results
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError
 from opal_lib.events.log import EventLog
@@ -136,6 +138,9 @@ class _IntakeThread(threading.Thread):
         state = log.state
         if self._lab:
             self._lab.play(log)
+        blocked = schedule.blocked_reason(state)
+        for text in [blocked] if blocked else misplaced_results(log.store, state).values():
+            self.warn_once(text)
         is_due = inbox.has_work(log) or can_move(log) or waiting.has_outdated_form(run, state)
         if is_due or state.complete:
             intake_flow([log.store.location])

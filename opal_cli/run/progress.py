@@ -9,7 +9,9 @@ from opal_lib.events.types import (
     Analysed,
     Checked,
     Confirmed,
+    DeliveryDecision,
     Event,
+    FileGrew,
     ResultsRead,
     RoundClosed,
     RoundDrawn,
@@ -55,8 +57,12 @@ def _tell(log: EventLog, event: Event) -> None:
         case Confirmed():
             say(f"  The suspect results were confirmed: {event.reason}")
         case ResultsRead():
-            if isinstance(event, Withdrawn):
-                say(f"  {event.file.removeprefix(INBOX)} was withdrawn: {event.reason}")
+            if isinstance(event, DeliveryDecision):
+                verb = "withdrawn" if isinstance(event, Withdrawn) else "reinstated"
+                say(f"  {event.file.removeprefix(INBOX)} was {verb}: {event.reason}")
+            elif isinstance(event, FileGrew):
+                name = event.part.file.removeprefix(INBOX)
+                say(f"  {name} was only half copied. The whole file takes its place.")
             _tell_of_files(log.store, event)
         case RoundClosed() if event.missing:
             say(f"  Round {event.round} closed by {event.cause}, with {event.missing:,} missing.")
@@ -82,7 +88,9 @@ def _tell_of_files(store: Store, event: ResultsRead) -> None:
     for file, delivery in read[:MOST_LISTED]:
         counts = ", ".join(f"{n:,} {status}" for status, n in sorted(delivery.counts.items()))
         say(f"  Read {file.file.removeprefix(INBOX)}: {counts or 'no rows'}.")
-        if delivery.held:
+        if delivery.counts.keys() == {"skipped"}:
+            say(f"    None of it is used. See {shortened(store.address(str(file.receipt)))}")
+        elif delivery.held:
             receipt = shortened(store.address(str(file.receipt)))
             say(f"    {delivery.held[0].reason.rstrip('.')}. See {receipt}")
     if len(read) > MOST_LISTED:

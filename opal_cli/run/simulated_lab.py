@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake import delivery_decisions
 from opal_lib.config.loading import CampaignFile, resolve
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import Round
@@ -63,7 +63,8 @@ class PlayedLab:
         """As a person would: withdraw the wrong file, once the corrected one has come."""
         wrong, corrected = _key(round_.number), _key(round_.number, "-corrected")
         log.store.write(corrected, self._right_file(log, round_))
-        inbox.withdraw(log, wrong, "the lab had inverted its coding, and sent a corrected file")
+        reason = "the lab had inverted its coding, and sent a corrected file"
+        delivery_decisions.withdraw(log, wrong, reason)
 
 
 def _key(number: int, suffix: str = "") -> str:

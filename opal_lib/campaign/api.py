@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import pandas as pd
 
 from opal_lib.campaign import decisions, schedule
 from opal_lib.campaign.algorithm import run_algorithm, update_interval
-from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake import delivery_decisions, inbox
+from opal_lib.campaign.intake.contents import ContentMatcher
+from opal_lib.campaign.intake.given_labels import check_by_id
 from opal_lib.campaign.requests.publishing import request_table
 from opal_lib.campaign.requests.sent_rows import is_awaited
 from opal_lib.campaign.row_table import row_table
 from opal_lib.campaign.start import pool_growth
 from opal_lib.campaign.start.opening import open_or_start
 from opal_lib.campaign.start.starting import prepare, start
-from opal_lib.campaign.status import status, suspect_warnings
+from opal_lib.campaign.status import status, store_warnings, suspect_warnings
 from opal_lib.campaign.steps import Steps
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.config.loading import CampaignFile, parse_design
@@ -164,7 +167,8 @@ class Campaign:
     def next_round(self) -> pd.DataFrame | None:
         """Read the inbox, draw a new round if one is due, and list the rows that await a label.
 
-        The inbox is the store's folder for the lab's files. It warns if any results are suspect.
+        The inbox is the store's folder for the lab's files. It warns if any results are suspect,
+        or lie where they cannot be read.
 
         Returns:
             The ids, the columns in `pool.send` (or else the text and the image's file name), and an
@@ -182,6 +186,8 @@ class Campaign:
         state = self._log.state
         paused = " No more is drawn until they are confirmed, withdrawn or resolved."
         _warn([text + paused * schedule.is_paused(state) for text in suspect_warnings(state)])
+        _warn(store_warnings(self._log.store, state))
+        _warn(list(filter(None, [schedule.blocked_reason(state)])))
         if not state.open_rounds:
             return None
         table = request_table(state, self._stored.pool, state.open_rounds)
@@ -192,7 +198,8 @@ class Campaign:
 
         Args:
             labels: A dict or a Series by id, or a table with the id and label columns, such as the
-                request filled in. Each value is read as a cell of a lab's file would be.
+                request filled in. Each value is read as a cell of a lab's file would be. A Series
+                whose index may be row numbers is refused, unless the index has a name.
 
         Returns:
             The receipt, with the columns `row`, `id`, `value`, `status` and `reason`, and `label`
@@ -213,10 +220,9 @@ class Campaign:
                 receipts = inbox.give_labels(self._log, lambda reader: reader.check_frame(frame))
             _warn(misspelt_columns(frame, names, receipts))
         elif isinstance(labels, Mapping | pd.Series) and len(names) == 1:
-            ids, cells = list(labels.keys()), [value for _, value in labels.items()]
             with attributed(self._author):
                 receipts = inbox.give_labels(
-                    self._log, lambda reader: [reader.checkers[0].check_cells(ids, cells)]
+                    self._log, partial(check_by_id, self._log.state, labels)
                 )
         elif len(names) == 1:
             raise OpalError("Give labels as a dict or Series by id, or as the request filled in.")
@@ -293,15 +299,23 @@ class Campaign:
         with attributed(self._author):
             decisions.resolve(self._log, row_id, value, reason, label)
 
-    def withdraw(self, file: str | Path, reason: str) -> None:
-        """Take the labels of one inbox file out of use.
+    def withdraw(
+        self, file: str | Path, reason: str, *, delivery: int | None = None, dry_run: bool = False
+    ) -> str:
+        """Take the labels of one delivery out of use, wherever its content lies or comes again.
 
         Any other result for those rows then applies, such as a corrected file's. The ledger keeps
-        the withdrawn file, and the audit still checks it.
+        the withdrawn file, and `reinstate` brings it back.
 
         Args:
             file: The file's name in the inbox, or its path or address.
             reason: Why. It goes into the ledger.
+            delivery: The delivery's number. It is needed if the file has held several, unless
+                only one is suspect or a correction was saved over it. The error lists them.
+            dry_run: Read the inbox and say what would go, but withdraw nothing.
+
+        Returns:
+            Which delivery it is, and how many labels go or change.
 
         Examples:
             >>> import tempfile
@@ -312,20 +326,52 @@ class Campaign:
             >>> request = campaign.next_round()
             >>> request.assign(label=[1000, 3000]).to_csv(store / "inbox" / "a.csv")
             >>> request.assign(label=[1, 3]).to_csv(store / "inbox" / "b.csv")
-            >>> campaign.withdraw("a.csv", "it was in the wrong unit")
+            >>> summary = campaign.withdraw("a.csv", "it was in the wrong unit")
             >>> campaign.interval().estimate
             2.0
         """
         with attributed(self._author):
-            inbox.withdraw(self._log, str(file), reason)
+            done = delivery_decisions.withdraw(self._log, str(file), reason, delivery, dry_run)
+        return done.summary
 
-    def confirm(self, file: str | Path | None, reason: str) -> None:
+    def reinstate(
+        self, file: str | Path, reason: str, *, delivery: int | None = None, dry_run: bool = False
+    ) -> str:
+        """Reverse a withdrawal. The delivery is read again, from the copy that OPAL has kept.
+
+        Args:
+            file: A name that the delivery has had in the inbox, or its path or address.
+            reason: Why. It goes into the ledger.
+            delivery: The delivery's number, if several of that name are withdrawn.
+            dry_run: Read the inbox and say what would change, but reinstate nothing.
+
+        Returns:
+            Which delivery it is, and how many labels come or change.
+
+        Examples:
+            >>> import tempfile
+            >>> store = Path(tempfile.mkdtemp())
+            >>> design = {"budget": 2, "batch_size": 2, "label": {"type": "continuous"}}
+            >>> design["estimand"] = {"kind": "mean"}
+            >>> campaign = Campaign.start(design, pd.DataFrame({"id": ["a", "b"]}), store=store)
+            >>> campaign.next_round().assign(label=[1, 3]).to_csv(store / "inbox" / "a.csv")
+            >>> summary = campaign.withdraw("a.csv", "it looked wrong")
+            >>> summary = campaign.reinstate("a.csv", "the lab has checked it")
+            >>> campaign.interval().estimate
+            2.0
+        """
+        with attributed(self._author):
+            done = delivery_decisions.reinstate(self._log, str(file), reason, delivery, dry_run)
+        return done.summary
+
+    def confirm(self, file: str | Path | None, reason: str, *, delivery: int | None = None) -> None:
         """Vouch for suspect results. If two deliveries disagree, this says that both are right.
 
         Args:
             file: A suspect file's name in the inbox, or its path. None confirms all that is
                 suspect, which includes labels that were given in Python.
             reason: Why. It goes into the ledger.
+            delivery: The delivery's number, to confirm only one of several that are suspect.
 
         Examples:
             >>> design = {"budget": 60, "batch_size": 30, "label": {"type": "continuous"}}
@@ -341,7 +387,9 @@ class Campaign:
             []
         """
         with attributed(self._author):
-            inbox.confirm(self._log, None if file is None else str(file), reason)
+            delivery_decisions.confirm(
+                self._log, None if file is None else str(file), reason, delivery
+            )
 
     def close_round(self, reason: str) -> None:
         """Close the oldest open round without its missing labels. They count if they come later.
@@ -422,8 +470,9 @@ class Campaign:
             why = state.analysis.problem if state.analysis else "No round has closed."
             raise OpalError(f"There is no interval yet. {why}")
         result = deepcopy(state.result)
+        doubts = [*suspect_warnings(state), *ContentMatcher(self._log.store, state).returns()]
         for interval in result.intervals:
-            interval.warnings[:0] = suspect_warnings(state)
+            interval.warnings[:0] = doubts
         return result
 
     def interval(self) -> Interval:

@@ -10,7 +10,6 @@ from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import (
     BudgetChanged,
-    Confirmed,
     Extended,
     PoolCompleted,
     Resolved,
@@ -22,7 +21,6 @@ from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
 from opal_lib.lab.values.results_in_table import entries_of_cells
 from opal_lib.lab.verdicts.ids import IdMatcher
-from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.labels.base import Status
 from opal_lib.tables.cells import cell_text
 
@@ -180,32 +178,6 @@ def resolve(
             raise OpalError(f"That value cannot be used: {reading.reason or 'it is empty'}.")
         previous = results.labels.get(name)
         return Resolved(name, cell_text(value), reading.label, previous, stated(reason), number)
-
-    return log.commit(decide)
-
-
-def confirm(log: EventLog, file: str | None, reason: str) -> Confirmed | None:
-    """End the suspicions that name the inbox's key `file`, or all of them.
-
-    The inbox is not read first, so that nobody vouches for results that they have not seen.
-    None if the file is confirmed already.
-    """
-    reason = stated(reason)
-
-    def decide() -> Confirmed | None:
-        standing = log.state.suspicions
-        if answered := [one for one in standing if file is None or file in one.files]:
-            numbers = sorted({number for one in answered for number in one.deliveries})
-            return Confirmed(numbers, sorted({f for one in answered for f in one.files}), reason)
-        if any(isinstance(event, Confirmed) and file in event.inbox_files for event in log.events):
-            return None
-        if file is None:
-            raise OpalError("No delivery is suspect, so there is nothing to confirm.")
-        names = dict.fromkeys(f.removeprefix(INBOX) for one in standing for f in one.files)
-        raise OpalError(
-            f"{file.removeprefix(INBOX)} is not suspect, so there is nothing to confirm."
-            + f" The suspect files are {listed(names)}." * bool(names)
-        )
 
     return log.commit(decide)
 

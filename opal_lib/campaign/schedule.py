@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import listed
-from opal_lib.events.state import State
+from opal_lib.events.state import Round, State
 from opal_lib.policy.kinds import policy_for
 
 
@@ -40,24 +40,34 @@ def allowance(state: State) -> Allowance | None:
 
 def closing_reason(state: State) -> str | None:
     """Why the oldest open round can close now, if it can."""
-    for round_ in state.open_rounds[:1]:
-        if not state.outstanding(round_):
-            return "answered"
-        if state.overdue(round_) and not state.unreadable_files:
-            return "deadline"
-    return None
+    if state.open_rounds and not state.outstanding(state.open_rounds[0]):
+        return "answered"
+    return "deadline" if overdue_round(state) and not blocked_reason(state) else None
+
+
+def overdue_round(state: State) -> Round | None:
+    """The oldest open round, if its deadline has passed and it still lacks results."""
+    overdue = (one for one in state.open_rounds[:1] if state.overdue(one))
+    return next((one for one in overdue if state.outstanding(one)), None)
 
 
 def blocked_reason(state: State) -> str | None:
-    """Why an overdue round is kept open, if one is. Its results may be in the file."""
-    for round_ in state.open_rounds[:1]:
-        if state.unreadable_files and state.overdue(round_) and state.outstanding(round_):
-            return (
-                f"Round {round_.number} is overdue, but stays open because "
-                f"{listed(file.file for file in state.unreadable_files)} cannot be read. Make "
-                "that readable or take it out of the inbox, or else run `opal close`."
-            )
-    return None
+    """Why an overdue round is kept open, if one is. No deadline closes over results that came."""
+    if not ((round_ := overdue_round(state)) and (obstacles := _obstacles(state))):
+        return None
+    return (
+        f"Round {round_.number} is overdue, but stays open because {' Also, '.join(obstacles)} "
+        "To close the round without those results, run `opal close`."
+    )
+
+
+def _obstacles(state: State) -> list[str]:
+    """For each kind of result that has come but cannot be used yet, the cause and the fix."""
+    found = []
+    if files := [reading.file for reading in state.unreadable_files]:
+        reasons = [held.reason for held in state.held if held.file in files and not held.id]
+        found.append(" ".join([f"{listed(files)} cannot be read.", *reasons[:3]]))
+    return found
 
 
 def has_stopping_rule(design: Design) -> bool:

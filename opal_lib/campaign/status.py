@@ -6,7 +6,9 @@ from typing import Any
 
 from opal_lib.campaign import schedule
 from opal_lib.campaign.assay_text import assay_facts, assay_warnings
+from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.inbox import unread_files
+from opal_lib.campaign.intake.out_of_reach import misplaced_results
 from opal_lib.events.state import Round, State
 from opal_lib.inference.results import Interval
 from opal_lib.lab.verdicts.receipts import INBOX
@@ -63,6 +65,7 @@ def status(store: Store, state: State) -> dict[str, Any]:
         "suspect": [
             {
                 "files": [file.removeprefix(INBOX) for file in one.files],
+                "deliveries": [arrival.number for arrival in state.deliveries.doubted(one)],
                 "reason": one.reason,
                 "kind": one.kind,
                 "label": labels[one.label_number]["column"],
@@ -70,7 +73,7 @@ def status(store: Store, state: State) -> dict[str, Any]:
             for one in state.suspicions
         ],
         "assay": assay_facts(state),
-        "warnings": warnings(state),
+        "warnings": [*store_warnings(store, state), *warnings(state)],
         "notes": list(state.notes),
     }
 
@@ -92,6 +95,14 @@ def waiting_for(state: State) -> str | None:
 
 def suspect_warnings(state: State) -> list[str]:
     return [f"Suspect results are in use. {one.reason}" for one in state.suspicions]
+
+
+def store_warnings(store: Store, state: State) -> list[str]:
+    """The warnings that take a look at the store's files. What is held is told of as such."""
+    found = [*misplaced_results(store, state).values()]
+    found += [e.problem for e in store.delivered(INBOX) if e.problem and not e.is_clutter]
+    held = {held.reason for held in state.held}
+    return [*ContentMatcher(store, state).returns(), *(one for one in found if one not in held)]
 
 
 def warnings(state: State) -> list[str]:

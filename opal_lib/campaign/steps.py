@@ -1,6 +1,6 @@
 """What each step of the algorithm does. `opal_lib.campaign.algorithm` gives their order."""
 
-from opal_lib.campaign import decisions
+from opal_lib.campaign import decisions, schedule
 from opal_lib.campaign.intake import inbox
 from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.campaign.requests import publishing
@@ -82,6 +82,8 @@ class Steps:
         return False
 
     def close_round(self, by_deadline: bool = True) -> RoundClosed | None:
+        if by_deadline and schedule.closing_reason(self.campaign.state) == "deadline":
+            inbox.read_inbox(self.campaign.log)  # the deadline may have passed since the last look
         return decisions.close_due_round(self.campaign.log, by_deadline)
 
     def analysis_is_due(self) -> bool:

@@ -23,6 +23,8 @@ class Code(StrEnum):
     NOT_REQUESTED = auto()
     OTHER_ENDPOINT = auto()
     OTHER_LABEL = auto()
+    WITHDRAWN = auto()  # it repeats a delivery that was withdrawn
+    HALF_COPIED = auto()  # its file is a part of one that has since come whole
 
     # The assay counts as failed.
     ASSAY_FAILED = auto()

@@ -86,7 +86,7 @@ def is_decision(event: Event) -> bool:
         | types.PoolCompleted
         | types.BudgetChanged
         | types.Resolved
-        | types.Withdrawn
+        | types.DeliveryDecision
         | types.Confirmed,
     )
 

@@ -1,7 +1,8 @@
 """A campaign's state, which is what its events add up to."""
 
 from collections.abc import Iterable, Sequence, Set
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 from opal_lib.config.changes import MEANING_KEYS, READING_KEYS, adjusted, general
@@ -9,7 +10,7 @@ from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.events import types
-from opal_lib.events.deliveries import Deliveries
+from opal_lib.events.deliveries import BY_CONTENT, Deliveries, FileVersion
 from opal_lib.events.formats import interval_method_of, upgrade_design
 from opal_lib.events.types import Event, FileRead
 from opal_lib.inference.interval_method import IntervalMethod
@@ -71,17 +72,6 @@ class Round:
 
 
 @dataclass
-class FileVersion:
-    """One content that an inbox file has had."""
-
-    file: str
-    copy: Artifact
-    rounds: int  # how many had been drawn when it came
-    format: int  # of the event that last read it whole
-    withdrawn: types.Withdrawn | None = None
-
-
-@dataclass
 class State:
     started: types.Started
     design: Design
@@ -99,10 +89,10 @@ class State:
     extras: dict[str, int] = field(default_factory=dict)  # each repeat's and control's round
     with_lookalike: set[str] = field(default_factory=set)
     inbox: dict[str, FileRead] = field(default_factory=dict)  # each file's latest reading
-    versions: list[FileVersion] = field(default_factory=list)  # all that were read, in order
     deliveries: Deliveries = field(default_factory=Deliveries)
     to_reread: set[str] = field(default_factory=set)
     to_replace: bool = False  # every result is to be read anew
+    was_replaced: bool = False  # that has happened at least once
     receipt_count: int = 0
     pool_files: dict[str, types.PoolFile] = field(default_factory=dict)
     declared_complete: bool = False
@@ -122,6 +112,7 @@ class State:
         results = [Results() for _ in design.labels]
         method = interval_method_of(first, design)
         state = cls(first, design, method, design.budget, design.budget, label_results=results)
+        state.deliveries = Deliveries(names_have_meaning=bool(design.lab.plate))
         for event in events:
             state.apply(event)
         return state
@@ -173,11 +164,11 @@ class State:
         deliveries, is_news = self.deliveries, False
         match event:
             case types.ResultsReplaced():
-                deliveries.replace(event.ids, event.files)
+                deliveries.replace(event)
                 is_news = True
             case types.ResultsRead():
                 for reading in event.readings:
-                    is_news |= deliveries.add(reading, event.sequence)
+                    is_news |= deliveries.add(reading, event)
             case types.Resolved():
                 deliveries.afresh |= bool(deliveries.suspicions)
                 is_news = True
@@ -192,9 +183,9 @@ class State:
 
     def _settings_changed(self, keys: Set[str]) -> None:
         if keys & set(READING_KEYS):
-            self.to_reread |= {v.file for v in self.current_versions().values()}
+            self.to_reread |= {one.file for one in self.current_versions if one.arrival.counts}
         if keys & set(MEANING_KEYS):
-            self.to_replace = bool(self.versions or any(r.seen for r in self.label_results))
+            self.to_replace = bool(self.deliveries.all)
         if "pool.encoding" in keys:  # so that the files that were refused are read again
             self.pool_files = {
                 key: file for key, file in self.pool_files.items() if not file.refused
@@ -216,9 +207,7 @@ class State:
         self.to_reread.discard(reading.file)
         is_first = reading.delivery and not reading.delivery.label_number
         if is_first and reading.copy and not reading.again:
-            self.versions.append(
-                FileVersion(reading.file, reading.copy, len(self.rounds), event.format)
-            )
+            self.deliveries.place(reading.file, reading.copy, len(self.rounds), event)
         if reading.version == types.REMOVED:
             self._dismiss_held(reading.file)
 
@@ -227,37 +216,47 @@ class State:
         for results in self.label_results:
             results.forget(event.ids)
             results.conventions = results.conventions if event.keeps_conventions else {}
-        if isinstance(event, types.Withdrawn):
-            self._dismiss_held(event.file)
-            own = (v for v in self.versions if v.file == event.file and not v.withdrawn)
-            for version in list(own)[: len(event.copies)]:
-                version.withdrawn = event
-            self.to_reread.discard(event.file)
-        else:
-            self.to_replace, self.to_reread = False, set()
-            for version in self.versions:
-                version.format = event.format
+        counted = [one for one in self.current_versions if one.arrival.counts]
+        self._change_deliveries(event)
+        for file in (one.file for one in counted if not one.arrival.counts):
+            self._dismiss_held(file)
+            # A copy under another name is read again, for a receipt that says why it is not used.
+            if type(event) is types.Withdrawn and event.format >= BY_CONTENT and file != event.file:
+                self.to_reread.add(file)
+        if has_new_settings := type(event) is types.ResultsReplaced:
+            self.to_replace, self.was_replaced, self.to_reread = False, True, set()
         self._read_results(event)
         # New settings may change the result's unit or its warnings, even if no label changed.
-        self.analysis_due = was_due or bool(
-            self.closed_rounds and not isinstance(event, types.Withdrawn)
-        )
+        self.analysis_due = was_due or bool(self.closed_rounds and has_new_settings)
         for old, new in zip(before, self.label_results, strict=True):
             new.arrived |= {i: time for i, time in old.arrived.items() if new.answered(i)}
             self._labels_changed(i for i in event.ids if old.labels.get(i) != new.labels.get(i))
+
+    def _change_deliveries(self, event: types.ResultsReplaced) -> None:
+        if isinstance(event, types.DeliveryDecision):
+            self.deliveries.decide(event)
+        elif isinstance(event, types.FileGrew):
+            self.deliveries.grow(event, len(self.rounds))
+            self.inbox[event.whole.file] = event.whole
+
+    def with_deliveries_after(self, event: types.ResultsReplaced) -> "State":
+        """A state in which to read files for `event`. It shares the results with this one."""
+        after = replace(self, inbox=dict(self.inbox), deliveries=deepcopy(self.deliveries))
+        after._change_deliveries(event)
+        return after
 
     def _dismiss_held(self, file: str) -> None:
         for results in self.label_results:
             results.dismiss_held(file)
 
-    def current_versions(self) -> dict[str, FileVersion]:
-        """What each file in the inbox holds now, unless that was withdrawn."""
-        latest = {version.file: version for version in self.versions}
-        return {
-            file: version
-            for file, version in latest.items()
-            if self.inbox[file].copy == version.copy and not version.withdrawn
-        }
+    def is_current(self, version: FileVersion) -> bool:
+        """Whether the version is what its file holds now."""
+        is_latest = self.deliveries.latest[version.file] is version
+        return is_latest and self.inbox[version.file].copy == version.copy
+
+    @property
+    def current_versions(self) -> list[FileVersion]:
+        return list(filter(self.is_current, self.deliveries.latest.values()))
 
     @property
     def unreadable_files(self) -> list[FileRead]:

@@ -128,7 +128,7 @@ class FileRead:
     delivery: Delivery | None = None  # None if its content was not new, or it was taken out
     receipt: str | None = None
     again: bool = False  # read from its copy, after a change of settings or a withdrawal
-    unreadable: bool = False  # the store would not give it, so every pass tries again
+    unreadable: bool = False  # it is there but cannot be read yet, so every pass tries again
 
 
 @dataclass(frozen=True)
@@ -159,10 +159,30 @@ class ResultsReplaced(ResultsRead):
 
 
 @dataclass(frozen=True)
-class Withdrawn(ResultsReplaced):
-    file: str
-    copies: list[Artifact]  # the versions of it that go out of use
+class DeliveryDecision(ResultsReplaced):
+    file: str  # by which the person named the deliveries
+    copies: list[Artifact]  # their contents
     reason: str
+    # Their numbers. Format 2 has none, and withdrew the first versions of `file`.
+    deliveries: list[int] | None = None
+
+
+@dataclass(frozen=True)
+class Withdrawn(DeliveryDecision):
+    """The deliveries go out of use, wherever they lie."""
+
+
+@dataclass(frozen=True)
+class Reinstated(DeliveryDecision):
+    """A withdrawal is reversed."""
+
+
+@dataclass(frozen=True)
+class FileGrew(ResultsReplaced):
+    """A file was read when it ended in the middle of a line, and the rest has now come."""
+
+    part: FileRead
+    whole: FileRead  # its verdicts are among the `readings`
 
 
 @dataclass(frozen=True)
@@ -174,6 +194,7 @@ class Suspicion:
     deliveries: list[int]  # the suspect deliveries, numbered from 1 as they came
     files: list[str]  # their files, and the other side's too if either side may be wrong
     reason: str
+    others: list[int] | None = None  # that other side's deliveries; from format 3 on
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def methods_paragraph(state: State) -> str:
             f"The lab saw only random codes, among which were {len(state.extras):,} repeats or "
             "controls that did not enter the estimate."
         )
-    if withdrawn := {version.file for version in state.versions if version.withdrawn}:
+    if withdrawn := {one.file for one in state.deliveries.all if one.withdrawn_in}:
         sentences.append(f"The results of {len(withdrawn):,} of the lab's files were withdrawn.")
     substituted, dropped = state.censored_counts()
     if substituted:

@@ -11,6 +11,7 @@ from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.core.errors import counted
 from opal_lib.events import types
 from opal_lib.events.authors import is_decision
+from opal_lib.events.deliveries import BY_CONTENT
 from opal_lib.events.state import State
 from opal_lib.events.types import Event, FileRead
 from opal_lib.lab.verdicts.receipts import INBOX
@@ -69,17 +70,29 @@ def _what_was_decided(event: Event, state: State, budget: int) -> str:
             return f"Changed the budget from {budget:,} to {event.budget:,}."
         case types.Resolved():
             return _resolution(event, state.design.labels)
-        case types.Withdrawn():
-            rows = counted(len(event.ids), "row")
-            return f"Withdrew the results of {event.file.removeprefix(INBOX)}, for {rows}."
+        case types.DeliveryDecision():
+            verb = "Withdrew" if isinstance(event, types.Withdrawn) else "Reinstated"
+            name = event.file.removeprefix(INBOX) + _which(event, state, [event.file])
+            return f"{verb} the results of {name}, for {counted(len(event.ids), 'row')}."
         case types.Confirmed():
             files = ", ".join(file.removeprefix(INBOX) for file in event.inbox_files)
+            files += _which(event, state, event.inbox_files)
             return f"Confirmed the suspect results {f'of {files}' if files else 'from Python'}."
         case types.RoundClosed():
             return f"Closed round {event.round}, with {counted(event.missing, 'label')} missing."
         case types.Stopped():
             return "Stopped the campaign."
     raise NotImplementedError(type(event).__name__)
+
+
+def _which(event: types.DeliveryDecision | types.Confirmed, state: State, files: list[str]) -> str:
+    """The deliveries' numbers, if a file had held several by the time of the event."""
+    earlier = (one for one in state.deliveries.versions if one.sequence < event.sequence)
+    held = {(one.file, one.arrival) for one in earlier if one.file in files}
+    if event.format < BY_CONTENT or not event.deliveries or len(held) <= len(files):
+        return ""
+    numbers = ", ".join(map(str, event.deliveries))
+    return f" ({'deliveries' if event.deliveries[1:] else 'delivery'} {numbers})"
 
 
 def _resolution(event: types.Resolved, labels: Sequence[Label]) -> str:
@@ -106,7 +119,7 @@ def receipt_name(key: str) -> str:
 def deliveries_csv(events: Sequence[Event], state: State) -> bytes:
     """A line for each time that a file was read or labels were given, and for each label."""
     header = ["file", "note", *_STATUSES, "other", "label", "receipt", "sha256", "time", "event"]
-    withdrawals, lines = [event for event in events if isinstance(event, types.Withdrawn)], []
+    changes, lines = [event for event in events if isinstance(event, types.ResultsReplaced)], []
     for event in (event for event in events if isinstance(event, types.ResultsRead)):
         for reading in event.readings:
             file = reading if isinstance(reading, FileRead) else FileRead(_IN_PYTHON, "")
@@ -117,22 +130,32 @@ def deliveries_csv(events: Sequence[Event], state: State) -> bytes:
             elif (delivery := reading.delivery) and (delivery.counts or file.receipt):
                 counts = {status: delivery.counts.get(status, 0) for status in _STATUSES}
                 line |= counts | {"other": sum(delivery.counts.values()) - sum(counts.values())}
-                line["note"] = _note(event, file, withdrawals)
+                line["note"] = _note(event, file, changes)
                 line["label"] = state.design.labels[delivery.label_number].column
                 line["receipt"] = receipt_name(file.receipt or "")
                 lines.append(line | {"sha256": file.copy and file.copy["sha256"]})
     return csv_bytes(header, (map(line.get, header) for line in lines))
 
 
-def _note(event: types.ResultsRead, file: FileRead, withdrawals: list[types.Withdrawn]) -> str:
+def _note(event: types.ResultsRead, file: FileRead, changes: list[types.ResultsReplaced]) -> str:
     notes = []
-    if file.again or isinstance(event, types.ResultsReplaced):
+    if file.again or (isinstance(event, types.ResultsReplaced) and not file.copy):
         notes.append("read again")
     elif event.author:
         notes.append(f"given by {event.author}")
-    later = (one for one in withdrawals if one.sequence > event.sequence and one.file == file.file)
-    if withdrawal := next((one for one in later if file.copy in one.copies), None):
-        notes.append(f"withdrawn in event {withdrawal.sequence}")
+    decided = [
+        one
+        for one in changes
+        if isinstance(one, types.DeliveryDecision) and file.copy in one.copies
+    ]
+    # A withdrawal of format 2 was of one name, and of what that had held until then.
+    by_name = [one for one in decided if one.deliveries is None and one.file == file.file]
+    by_name = [one for one in by_name if one.sequence > event.sequence]
+    for one in by_name[:1] + [one for one in decided if one.deliveries is not None]:
+        verb = "withdrawn" if isinstance(one, types.Withdrawn) else "reinstated"
+        notes.append(f"{verb} in event {one.sequence}")
+    grown = (one for one in changes if type(one) is types.FileGrew and one.part.copy == file.copy)
+    notes += [f"half copied, and replaced in event {one.sequence}" for one in grown]
     return "; ".join(notes)
 
 

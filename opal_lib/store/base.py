@@ -1,5 +1,6 @@
 """The small interface that every store has."""
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal
@@ -12,8 +13,12 @@ PERMISSIONS: tuple[Permission, ...] = ("list", "read", "write")
 PROBE_KEY = "artifacts/write-probe.txt"
 PROBE_TEXT = b"OPAL tries to create this object again, to check that the store refuses.\n"
 
-_UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".tmp", ".swp", "~", "_$folder$")
+_UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
+_BACKUPS = (".swp", "~", "_$folder$")
 _CLUTTER = ("thumbs.db", "desktop.ini", "_success")
+_HIDDEN = (".", "~$", "__MACOSX")
+# A hidden name for a copy in progress, such as rsync's .results.csv.Xa81Bc or .results.csv.part.
+_HIDDEN_COPY = re.compile(r"\.[^._~#].*\.[a-z]{3,7}\.([a-z0-9]{6}|part|partial|tmp)")
 
 
 @dataclass(frozen=True)
@@ -21,14 +26,28 @@ class StoredFile:
     key: str
     size: int
     version: str  # changes whenever the content may have
+    problem: str = ""  # why it cannot be read, and the fix, if its listing shows that already
+
+    @property
+    def _parts(self) -> list[str]:
+        return [part for part in self.key.split("/") if part not in (".", "..")] or [""]
 
     @property
     def is_clutter(self) -> bool:
-        """Lock files, dotfiles, folder markers and downloads in progress."""
-        parts = [part for part in self.key.split("/") if part not in (".", "..")]
-        name = parts[-1].lower() if parts else ""
-        hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in parts)
-        return hidden or not name or name.endswith(_UNFINISHED) or name in _CLUTTER
+        """Lock files, dotfiles, folder markers and copies in progress."""
+        name = self._parts[-1].lower()
+        hidden = any(part.startswith(_HIDDEN) for part in self._parts)
+        return hidden or not name or name.endswith(_UNFINISHED + _BACKUPS) or name in _CLUTTER
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether it has a name that programs give a file until they have copied all of it."""
+        *folders, name = self._parts
+        if any(folder.startswith(_HIDDEN) for folder in folders):
+            return False
+        if name.startswith(_HIDDEN):
+            return bool(_HIDDEN_COPY.fullmatch(name.lower()))
+        return name.lower().endswith(_UNFINISHED)
 
 
 class Store(ABC):
@@ -50,6 +69,10 @@ class Store(ABC):
     @abstractmethod
     def entries(self, prefix: str) -> list[StoredFile]:
         """Everything under the folder `prefix`, sorted by key."""
+
+    def delivered(self, prefix: str) -> list[StoredFile]:
+        """As `entries`, and also each folder or link that may hide files, with its `problem`."""
+        return self.entries(prefix)
 
     def top_entries(self, prefix: str) -> list[StoredFile]:
         """As `entries`, without what lies in the folders under `prefix`."""

@@ -19,6 +19,13 @@ from opal_lib.store.base import Store, StoredFile
 SETTLE_SECONDS = 2.0
 # What this process has itself just written, all at once, needs no time to settle.
 _known_whole: deque[tuple[Path, str]] = deque(maxlen=100)
+# A file system keeps these for itself, and lets no user in.
+_SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+_FORBIDDEN = (
+    "cannot be opened ({}). Give the user that runs OPAL permission to read it, or take it away."
+)
+_BROKEN_LINK = "is a link that cannot be followed ({}). Restore what it points to, or delete it."
+_LINKED_FOLDER = "is a link to a folder, which is not followed. Put the files there in its place."
 
 
 class LocalStore(Store):
@@ -100,21 +107,40 @@ class LocalStore(Store):
             return sorted(path.name for path in self._root.iterdir() if path.is_dir())
 
     def entries(self, prefix: str) -> list[StoredFile]:
+        return [entry for entry in self._walk(prefix) if not entry.problem]
+
+    def delivered(self, prefix: str) -> list[StoredFile]:
+        return self._walk(prefix)
+
+    def _walk(self, prefix: str) -> list[StoredFile]:
         found, top = [], self._path(prefix)
 
-        def refuse_if_forbidden(error: OSError) -> None:
-            # A forbidden folder must not look empty. One inside it, such as lost+found, may.
-            if isinstance(error, PermissionError) and Path(error.filename) == top:
-                with self._explained("list", prefix):
-                    raise error
+        def note(path: str, problem: str) -> None:
+            key = Path(path).relative_to(self._root).as_posix()
+            found.append(StoredFile(key, 0, "out of reach", f"{self.address(key)} {problem}"))
 
-        for folder, _, names in os.walk(top, onerror=refuse_if_forbidden):
+        def note_error(error: OSError) -> None:
+            path = Path(error.filename)
+            if path == top:
+                if isinstance(error, PermissionError):  # a forbidden folder must not look empty
+                    with self._explained("list", prefix):
+                        raise error
+            elif os.path.islink(path):
+                note(error.filename, _BROKEN_LINK.format(error.strerror))
+            elif not (isinstance(error, FileNotFoundError) or path.name in _SYSTEM_FOLDERS):
+                note(error.filename, _FORBIDDEN.format(error.strerror))
+
+        for folder, folders, names in os.walk(top, onerror=note_error):
             start = Path(folder).relative_to(self._root).as_posix() + "/"
+            for link in filter(os.path.islink, (os.path.join(folder, name) for name in folders)):
+                if not Path(link).resolve().is_relative_to(top.resolve()):
+                    note(link, _LINKED_FOLDER)
             for name in names:
                 try:
                     status = os.stat(os.path.join(folder, name))
-                except OSError:
-                    continue  # removed since the listing, or a dangling link
+                except OSError as error:
+                    note_error(error)
+                    continue
                 if stat.S_ISREG(status.st_mode):
                     key = start.removeprefix("./") + name
                     found.append(StoredFile(key, status.st_size, _version(status)))

@@ -7,11 +7,20 @@ from itertools import dropwhile
 from opal_lib.campaign.audit.comparison import Discrepancy, check_agreement
 from opal_lib.campaign.audit.other_readers import Misreading, OtherReading
 from opal_lib.campaign.intake import replacing
+from opal_lib.campaign.intake.contents import ContentMatcher, is_cut_short
 from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle
+from opal_lib.events.deliveries import BY_CONTENT, FileVersion
 from opal_lib.events.reader_version import reader_version
 from opal_lib.events.state import State
-from opal_lib.events.types import Event, FileRead, ResultsRead, ResultsReplaced, Withdrawn
+from opal_lib.events.types import (
+    DeliveryDecision,
+    Event,
+    FileGrew,
+    FileRead,
+    ResultsRead,
+    ResultsReplaced,
+)
 from opal_lib.lab.reader import Reader
 from opal_lib.lab.verdicts.receipts import INBOX, Receipt
 from opal_lib.lab.verdicts.results import Delivery
@@ -38,11 +47,12 @@ class LabelAudit:
                 raise Discrepancy(
                     f"Ledger event {event.sequence} labels {row_id!r}, which nobody drew."
                 )
+        rereading, matcher = None, ContentMatcher(self._store, past)
         if isinstance(event, ResultsReplaced):
             self._check_replacement(past, event)
-            reader = replacing.reader_without(self._store, past, event.ids, event.keeps_conventions)
-        else:
-            reader = reader_for(self._store, past)
+            past = past.with_deliveries_after(event)
+            rereading = replacing.Rereading(self._store, past, event)
+        reader = rereading.reader if rereading else reader_for(self._store, past)
         receipts, data = list[Receipt](), b""  # of the file at hand, for the labels still to come
         for reading in event.readings:
             if not (recorded := reading.delivery):
@@ -50,7 +60,10 @@ class LabelAudit:
             if isinstance(reading, FileRead) and reading.copy:
                 if not receipts:
                     data = artifacts.load(self._store, reading.copy)
-                    receipts = _read_again(reader, past, event, reading, data)
+                    if rereading:
+                        receipts = rereading.read(_version_read(rereading, reading), data)
+                    else:
+                        receipts = _read_again(reader, matcher, past, event, reading, data)
                 today = receipts.pop(0)
                 self._compare(past, event, reading, reader, data, today)
                 # Today's reader goes on from its own first unit, if the recorded one had none.
@@ -90,35 +103,26 @@ class LabelAudit:
 
     def _receipt(self, past: State, event: ResultsRead, reading: FileRead) -> str | None:
         """The receipt's text. A version that the lab has since replaced or removed gets none."""
-        current = past.current_versions().get(reading.file)
-        if isinstance(event, ResultsReplaced) and not (current and current.copy == reading.copy):
+        if isinstance(event, ResultsReplaced) and past.inbox[reading.file].copy != reading.copy:
             return None
         texts = json.loads(artifacts.load(self._store, event.receipts)) if event.receipts else {}
         return str(texts.get(reading.receipt, ""))
 
     def _check_replacement(self, past: State, event: ResultsReplaced) -> None:
         """Which results were dropped, and which files were read in their place."""
-        store, bundle = self._store, ReceiptBundle(None, past)
-        again: ResultsReplaced
-        if isinstance(event, Withdrawn):
-            again = replacing.withdrawal(store, past, event.file, event.reason, bundle)
-            check_agreement(event, "the copies withdrawn", event.copies, again.copies)
-        elif past.to_replace:
-            again = replacing.under_new_settings(store, past, bundle)
-        else:
-            raise Discrepancy(f"Ledger event {event.sequence} replaces results for no reason.")
+        _check_cause(self._store, past, event)
+        again = replacing.completed(self._store, past, event, ReceiptBundle(None, past))
         check_agreement(event, "the ids read again", event.ids, again.ids)
         check_agreement(event, "the unit kept", event.keeps_conventions, again.keeps_conventions)
 
         files = [[(one.file, one.copy) for one in own.files] for own in (event, again)]
-        gone = event.file if isinstance(event, Withdrawn) else None
         if event.reader == reader_version():
             check_agreement(event, "the files read again", *files)
         # Another reader may have found the ids in more files, but not in fewer than it had before.
-        ids, sources = set(event.ids), (key for own in past.label_results for key in own.seen_in)
-        needed = {file for file, row_id in sources if file and row_id in ids} - {gone}
-        for file in sorted(needed - {file for file, _ in files[0]}):
-            raise Discrepancy(f"Ledger event {event.sequence} does not read {file} again.")
+        ids, read = set(event.ids), [copy for _, copy in files[0]]
+        for one in past.with_deliveries_after(event).deliveries.in_use:
+            if one.copy and one.ids & ids and one.copy not in read:
+                raise Discrepancy(f"Ledger event {event.sequence} does not read {one.file} again.")
         given = [[r.delivery for r in own.readings if r not in own.files] for own in (event, again)]
         check_agreement(event, "the labels from Python", *map(len, given))
         for recorded, replayed in zip(*given, strict=True):
@@ -127,27 +131,67 @@ class LabelAudit:
         if not all(reading.delivery and reading.copy for reading in event.files):
             raise Discrepancy(f"Ledger event {event.sequence} has a file with no verdicts.")
 
+        is_partial = type(event) is not ResultsReplaced
+        gone = event.file if isinstance(event, DeliveryDecision) and not event.deliveries else None
         self._misreadings = [
-            m for m in self._misreadings if gone and m.file != gone and m.row_id not in ids
+            m for m in self._misreadings if is_partial and m.file != gone and m.row_id not in ids
         ]
 
 
+def _check_cause(store: Store, past: State, event: ResultsReplaced) -> None:
+    """There must be a delivery to decide on, a file that only grew, or a change of settings."""
+    deliveries = past.deliveries
+    if isinstance(event, DeliveryDecision) and event.format < BY_CONTENT:
+        own = [v.copy for v in deliveries.versions if v.file == event.file and v.arrival.counts]
+        has_conflict = any(held.conflict and held.file == event.file for held in past.held)
+        copies = own[:-1] if own[1:] and has_conflict else own  # a correction was saved over it
+        check_agreement(event, "the copies withdrawn", event.copies, copies)
+        has_cause = bool(own)
+    elif isinstance(event, DeliveryDecision):
+        chosen = deliveries.decided_on(event)
+        numbers = [one.number for one in chosen if one.number]
+        check_agreement(event, "the deliveries", event.deliveries, numbers)
+        check_agreement(event, "the copies", event.copies, [one.copy for one in chosen])
+        has_cause = bool(chosen)
+    elif isinstance(event, FileGrew):
+        part, whole = event.part.copy, event.whole.copy
+        has_cause = bool(
+            part
+            and whole
+            and deliveries.find(event.part.file, part)
+            and is_cut_short(artifacts.load(store, part), artifacts.load(store, whole))
+        )
+    else:
+        has_cause = past.to_replace
+    if not has_cause:
+        raise Discrepancy(f"Ledger event {event.sequence} replaces results for no reason.")
+
+
+def _version_read(rereading: replacing.Rereading, reading: FileRead) -> FileVersion:
+    """A file may have had the same content twice, so its versions are told apart by their order."""
+    event, labels = rereading.event, len(rereading.reader.checkers)
+    own = [one for one in event.files if one.file == reading.file]
+    later = sum(one is not reading for one in dropwhile(lambda one: one is not reading, own))
+    found = [one for one in rereading.versions if one.file == reading.file][::-1][later // labels :]
+    if not found or found[0].copy != reading.copy:
+        raise Discrepancy(f"Ledger event {event.sequence} reads a file that is not in use.")
+    return found[0]
+
+
 def _read_again(
-    reader: Reader, past: State, event: ResultsRead, reading: FileRead, data: bytes
+    reader: Reader,
+    matcher: ContentMatcher,
+    past: State,
+    event: ResultsRead,
+    reading: FileRead,
+    data: bytes,
 ) -> list[Receipt]:
     """Today's receipts for a file, in the circumstances in which `event` read it."""
-    if isinstance(event, ResultsReplaced):
-        # A file may have had the same content twice, so its versions are told apart by their order.
-        own = [one for one in event.files if one.file == reading.file]
-        later = sum(one is not reading for one in dropwhile(lambda one: one is not reading, own))
-        versions = [v for v in past.versions if v.file == reading.file and not v.withdrawn]
-        found = versions[::-1][later // len(reader.checkers) :][:1]
-        if not found or found[0].copy != reading.copy:
-            raise Discrepancy(f"Ledger event {event.sequence} reads a file that is not in use.")
-        return replacing.read_version(reader, past, found[0], set(event.ids), data)
     if reading.again:
-        reader = for_rereading(reader, past, past.current_versions()[reading.file])
-    return reader.check_file(reading.file, data)
+        version = past.deliveries.latest[reading.file]
+        return matcher.check_version(for_rereading(reader, past, version), version, data)
+    own = reading.copy and past.deliveries.find(reading.file, reading.copy, event.format)
+    return matcher.check_file(reader, reading.file, data, own, event.format)
 
 
 def _agree(event: Event, recorded: Delivery, replayed: Delivery, *fields: str) -> None:

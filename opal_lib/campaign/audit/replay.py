@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 from opal_lib.campaign import schedule
 from opal_lib.campaign.audit.comparison import Discrepancy, check_agreement
 from opal_lib.campaign.audit.labels import LabelAudit
+from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
 from opal_lib.campaign.requests import publishing
 from opal_lib.campaign.rounds import analysis
@@ -20,9 +21,11 @@ from opal_lib.campaign.status import sample_sentence, suspect_warnings
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.encoders.media import embeddings_sha256
 from opal_lib.events.arrays import load_cross_fits, load_draw
+from opal_lib.events.deliveries import BY_CONTENT
 from opal_lib.events.state import State
 from opal_lib.events.types import Analysed, Checked, Confirmed, ResultsRead, RoundDrawn, RowsAdded
 from opal_lib.inference.interval_method import todays_method
+from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.pool.id_hashes import id_hashes
 from opal_lib.pool.pool import Pool, from_parquet, ids_in_snapshot
 from opal_lib.store import artifacts
@@ -74,6 +77,7 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
     yield f"Labels: {labels:,} follow from the ledger and {files:,} inbox files."
 
     yield from (WarningLine(f"Warning: {text}") for text in labels_audit.warnings(state))
+    yield from (WarningLine(f"Warning: {text}") for text in ContentMatcher(store, state).returns())
 
     yield f"Checks of deliveries: {sum(isinstance(e, Checked) for e in events):,} repeat."
     if state.deliveries.check_due:
@@ -143,7 +147,11 @@ def _check_requests(store: Store, state: State, pool: Pool) -> None:
         found = store.read(round_.request_key)
         if found is not None and found != publishing.request_bytes(state, pool, round_):
             address = store.address(round_.request_key)
-            raise Discrepancy(f"{address} is not the request that round {round_.number} drew.")
+            raise Discrepancy(
+                f"{address} is not the request that round {round_.number} drew. If results were "
+                f"filled in there, move the file to {store.address(INBOX)}, or else delete it. "
+                "`opal run` reads the inbox, and writes an open round's request again."
+            )
         found = store.read(round_.blinding_key) if state.design.lab.is_blind else None
         if found is not None and found != publishing.blinding_bytes(round_):
             address = store.address(round_.blinding_key)
@@ -152,7 +160,8 @@ def _check_requests(store: Store, state: State, pool: Pool) -> None:
 
 def _check_suspicions(event: Checked, again: Checked) -> None:
     # The wording may improve between releases.
-    found = ([vars(s) | {"reason": ""} for s in one.suspicions] for one in (event, again))
+    left_out = dict.fromkeys(["reason"] if event.format >= BY_CONTENT else ["reason", "others"])
+    found = ([vars(s) | left_out for s in one.suspicions] for one in (event, again))
     check_agreement(event, "the suspicions", *found)
     check_agreement(event, "the assay", event.assays, again.assays)
 

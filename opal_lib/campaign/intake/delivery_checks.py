@@ -160,8 +160,10 @@ def _suspicion(state: State, label: int, alarm: Alarm) -> Suspicion:
         reason = f"Two sets of results disagree, and either may be the wrong one. {reason}"
     if state.design.labels[1:]:
         reason = f"{settings.column}: {reason}"
-    files = _files([*compared, *checked] if alarm.either else checked)
-    return Suspicion(alarm.finding.kind, label, [one.number for one in checked], files, reason)
+    others = compared if alarm.either else []
+    numbers = [one.number for one in checked], [one.number for one in others]
+    files = _files([*others, *checked])
+    return Suspicion(alarm.finding.kind, label, numbers[0], files, reason, numbers[1])
 
 
 def _files(arrivals: list[Arrival]) -> list[str]:
@@ -170,6 +172,10 @@ def _files(arrivals: list[Arrival]) -> list[str]:
 
 def _named(state: State, arrivals: list[Arrival]) -> str:
     if files := _files(arrivals):
-        return listed((file.removeprefix(INBOX) for file in files), 3)
-    ids = (row_id for one in arrivals for results in one.results.values() for row_id in results)
+        names = listed((file.removeprefix(INBOX) for file in files), 3)
+        if all(one in arrivals for one in state.deliveries.in_use if one.file in files):
+            return names
+        numbers = ", ".join(str(one.number) for one in arrivals)
+        return f"{names} ({'deliveries' if arrivals[1:] else 'delivery'} {numbers})"
+    ids = (row_id for one in arrivals for row_id in one.ids)
     return f"the labels given in Python for round {max(map(state.round_of_key.__getitem__, ids))}"

@@ -1,19 +1,30 @@
 """Read what the lab has sent, record a verdict on every row, and write the receipts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
 
-from opal_lib.campaign import decisions, schedule
+from opal_lib.campaign import schedule
 from opal_lib.campaign.intake import replacing
+from opal_lib.campaign.intake.contents import ContentMatcher, is_cut_short
+from opal_lib.campaign.intake.out_of_reach import misplaced_results, still_being_written
 from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle, receipts_due, write_receipts
-from opal_lib.core.errors import StoreError
+from opal_lib.core.errors import StoreError, UnreadableObject
+from opal_lib.events.deliveries import Arrival, FileVersion
+from opal_lib.events.formats import FORMAT
 from opal_lib.events.log import EventLog
-from opal_lib.events.state import FileVersion, State
-from opal_lib.events.types import REMOVED, Confirmed, FileRead, LabelsGiven, ResultsRead, Withdrawn
+from opal_lib.events.state import State
+from opal_lib.events.types import (
+    REMOVED,
+    FileGrew,
+    FileRead,
+    LabelsGiven,
+    ResultsRead,
+    ResultsReplaced,
+)
 from opal_lib.lab.reader import Reader
 from opal_lib.lab.verdicts.receipts import INBOX, Receipt
 from opal_lib.store import artifacts
@@ -32,26 +43,57 @@ def _is_read(state: State, entry: StoredFile) -> bool:
     return entry.key in state.inbox and state.inbox[entry.key].version == entry.version
 
 
+def _is_blocking(state: State, key: str) -> bool:
+    return key in state.inbox and state.inbox[key].unreadable
+
+
 def unread_files(store: Store, state: State) -> list[StoredFile]:
     """The files that are new or changed, and then those that were taken out."""
-    present = {entry.key: entry for entry in store.entries(INBOX) if not entry.is_clutter}
-    gone = [StoredFile(key, 0, REMOVED) for key in state.inbox if key not in present]
+    present = {entry.key: entry for entry in store.delivered(INBOX) if not entry.is_clutter}
+    absent = state.inbox.keys() - present.keys()
+    if any(_is_blocking(state, key) for key in absent):
+        absent -= {entry.key for entry in misplaced_results(store, state)}
+    gone = [StoredFile(key, 0, REMOVED) for key in state.inbox if key in absent]
     return [entry for entry in (*present.values(), *gone) if not _is_read(state, entry)]
 
 
 def _now_readable(store: Store, state: State) -> list[StoredFile]:
     """Restoring an archived object, or granting a permission, does not change its version."""
     found = []
-    for entry in (StoredFile(file.file, 0, file.version) for file in state.unreadable_files):
-        with suppress(StoreError):
-            found += [entry] if store.read_whole(entry) is not None else []
+    for entry in store.delivered(INBOX) if state.unreadable_files else []:
+        if _is_blocking(state, entry.key) and _is_read(state, entry) and not entry.is_clutter:
+            with suppress(StoreError):
+                found += [entry] if _content(store, entry) is not None else []
     return found
 
 
+def _content(store: Store, entry: StoredFile) -> bytes | None:
+    if entry.problem:
+        raise UnreadableObject(entry.problem)
+    return store.read_whole(entry)
+
+
+def obstacles(store: Store, state: State) -> Iterator[tuple[str, bool]]:
+    """Why each result that has come cannot be read now, and whether that may pass by itself."""
+    for entry, reason in misplaced_results(store, state).items():
+        yield reason, entry.is_unfinished
+    for entry in (entry for entry in store.delivered(INBOX) if not entry.is_clutter):
+        is_done = _is_read(state, entry) and not _is_blocking(state, entry.key)
+        if is_done or entry.size > RESULT_LIMITS.file_bytes:
+            continue
+        try:
+            if _content(store, entry) is None:
+                yield still_being_written(store, entry), True
+        except StoreError as error:
+            yield str(error), False
+
+
 def has_work(log: EventLog) -> bool:
-    """Whether `read_inbox` has a file to read or a receipt to write."""
+    """Whether `read_inbox` has a file to read, a receipt to write or a deadline to hold off."""
     store, state = log.store, log.state
     if state.to_reread or state.to_replace or unread_files(store, state):
+        return True
+    if schedule.closing_reason(state) == "deadline" and misplaced_results(store, state):
         return True
     return bool(receipts_due(log) or _now_readable(store, state))
 
@@ -60,30 +102,49 @@ def read_inbox(log: EventLog) -> InboxPass:
     """Read every file that is new, has changed, or is due to be read again."""
     log.refresh()
     store, state, events = log.store, log.state, []
-    pending = unread_files(store, state) + _now_readable(store, state)
-    postponed: dict[str, StoreError] = {}
+    pending = _now_readable(store, state) + unread_files(store, state)
+    postponed: dict[StoredFile, StoreError] = {}
 
     def decide() -> ResultsRead | None:
         if state.to_replace:
-            bundle = ReceiptBundle(store, state)
-            return replacing.under_new_settings(store, state, bundle)
-        batch, current = _Batch(store, state), state.current_versions()
+            draft = ResultsReplaced([], None, [], True, format=FORMAT)
+            return replacing.completed(store, state, draft, ReceiptBundle(store, state))
+        batch = _Batch(store, state)
         for key in takewhile(lambda _: not batch.is_full, sorted(state.to_reread)):
-            batch.reread(current[key])
+            batch.reread(state.deliveries.latest[key])
         for entry in takewhile(lambda _: not (batch.is_full or state.to_reread), pending):
-            is_done = _is_read(state, entry) and not state.inbox[entry.key].unreadable
-            if not is_done and entry.key not in postponed and (problem := batch.read(entry)):
-                postponed[entry.key] = problem
+            is_done = _is_read(state, entry) and not _is_blocking(state, entry.key)
+            if not is_done and entry not in postponed and (problem := batch.read(entry)):
+                postponed[entry] = problem
         return batch.event()
 
     while event := log.commit(decide):
         events.append(event)
+    if events and state.unreadable_files:  # what was just read may have been the misplaced results
+        pending = [entry for entry in unread_files(store, state) if entry.version == REMOVED]
+        events += filter(None, [log.commit(decide)])
+    events += filter(None, [log.commit(lambda: _hold_off_deadline(store, state, postponed))])
     write_receipts(log)
-    if schedule.closing_reason(state) == "deadline":
-        # The round must not close, and more budget be spent, past results that are waiting here.
-        for problem in (p for p in postponed.values() if not isinstance(p, _StillBeingWritten)):
-            raise problem
+    if schedule.closing_reason(state) == "deadline" and postponed:
+        raise next(iter(postponed.values()))  # the store failed, and may hold results
     return InboxPass(events, list(map(str, postponed.values())))
+
+
+def _hold_off_deadline(
+    store: Store, state: State, postponed: dict[StoredFile, StoreError]
+) -> ResultsRead | None:
+    """Record what is on its way as unreadable, so that `schedule` keeps an overdue round open.
+
+    Until a round is overdue, a copy in progress needs nobody's attention.
+    """
+    if not schedule.overdue_round(state):
+        return None
+    found = {e: str(why) for e, why in postponed.items() if isinstance(why, _StillBeingWritten)}
+    batch = _Batch(store, state)
+    for entry, reason in (found | misplaced_results(store, state)).items():
+        if not _is_blocking(state, entry.key):
+            batch.hold(entry, reason)
+    return batch.event()
 
 
 class _StillBeingWritten(StoreError):
@@ -95,13 +156,16 @@ class _Batch:
 
     def __init__(self, store: Store, state: State) -> None:
         self._store, self._state, self._reader = store, state, reader_for(store, state)
+        self._matcher = ContentMatcher(store, state)
         self._readings: list[FileRead | LabelsGiven] = []
         self._receipts = ReceiptBundle(store, state)
         self._bytes = 0
+        self._growth: FileGrew | None = None  # it needs an event of its own
 
     @property
     def is_full(self) -> bool:
-        return len(self._readings) >= _FILES_PER_EVENT or self._bytes >= _BYTES_PER_EVENT
+        is_large = len(self._readings) >= _FILES_PER_EVENT or self._bytes >= _BYTES_PER_EVENT
+        return is_large or self._growth is not None
 
     def read(self, entry: StoredFile) -> StoreError | None:
         """Returns why the file must wait for the next pass, if it must."""
@@ -111,7 +175,7 @@ class _Batch:
             return None
         try:
             RESULT_LIMITS.check_size(entry.size)
-            data = store.read_whole(entry)
+            data = _content(store, entry)
         except UnreadableTable as error:
             self._add(
                 FileRead(key, entry.version),
@@ -121,26 +185,50 @@ class _Batch:
         except StoreError as error:
             if error.transient or _is_read(self._state, entry):
                 return error
-            self._add(
-                FileRead(key, entry.version, unreadable=True), self._reader.refuse(key, str(error))
-            )
+            self.hold(entry, str(error))
             return None
         if data is None:
-            return _StillBeingWritten(f"{store.address(key)} is still being written.")
+            return _StillBeingWritten(still_being_written(store, entry))
 
         self._bytes += len(data)
         # The lab may overwrite or delete its file, so the ledger names a copy.
         copy = artifacts.save(store, "inbox/copy", "bin", data)
         if earlier and earlier.copy == copy:
             self._readings.append(replace(earlier, version=entry.version, delivery=None))
+            return None
+        reading, own = FileRead(key, entry.version, copy), self._state.deliveries.find(key, copy)
+        receipts = self._matcher.check_file(self._reader, key, data, own, FORMAT)
+        if part := self._half_copied_part(key, data, [] if own else receipts):
+            cut = FileRead(key if key in part.files else part.files[0], "", part.copy)
+            self._growth = FileGrew([], None, [], True, cut, reading, format=FORMAT)
         else:
-            self._add(FileRead(key, entry.version, copy), self._reader.check_file(key, data))
+            self._add(reading, receipts)
         return None
+
+    def _half_copied_part(self, key: str, data: bytes, receipts: list[Receipt]) -> Arrival | None:
+        """The delivery that is `data` cut short: what the file last held, or one with its ids."""
+        deliveries, results = self._state.deliveries, self._state.label_results
+        own = [deliveries.latest[key].arrival] if key in deliveries.latest else []
+        ids = {
+            e.id for one in receipts for e in one.entries if e.id in results[one.label_number].seen
+        }
+        others = [one for one in deliveries.in_use if one.ids & ids] if ids else []
+        for arrival in (one for one in dict.fromkeys(own + others) if one.counts):
+            part = artifacts.load(self._store, arrival.copy) if arrival.copy else b""
+            # Under another name, only a whole row in common shows that the two are one file.
+            if is_cut_short(part, data) and (arrival in own or len(part.splitlines()) > 2):
+                return arrival
+        return None
+
+    def hold(self, entry: StoredFile, reason: str) -> None:
+        reading = FileRead(entry.key, entry.version, unreadable=True)
+        self._add(reading, self._reader.refuse(entry.key, reason))
 
     def reread(self, version: FileVersion) -> None:
         data = artifacts.load(self._store, version.copy)
         self._bytes += len(data)
-        receipts = for_rereading(self._reader, self._state, version).check_file(version.file, data)
+        reader = for_rereading(self._reader, self._state, version)
+        receipts = self._matcher.check_version(reader, version, data)
         self._add(replace(self._state.inbox[version.file], again=True), receipts)
 
     def _add(self, reading: FileRead, receipts: list[Receipt]) -> None:
@@ -150,7 +238,11 @@ class _Batch:
             self._readings.append(replace(reading, delivery=delivery, receipt=key))
 
     def event(self) -> ResultsRead | None:
-        return ResultsRead(self._readings, self._receipts.saved()) if self._readings else None
+        if self._readings:
+            return ResultsRead(self._readings, self._receipts.saved())
+        if self._growth:
+            return replacing.completed(self._store, self._state, self._growth, self._receipts)
+        return None
 
 
 def give_labels(log: EventLog, check: Callable[[Reader], list[Receipt]]) -> list[Receipt]:
@@ -175,29 +267,3 @@ def apply_new_settings(log: EventLog) -> None:
     """Read the inbox, if the settings have changed how its files are read."""
     if log.state.to_reread or log.state.to_replace:
         read_inbox(log)
-
-
-def withdraw(log: EventLog, name: str, reason: str) -> Withdrawn:
-    """Take the labels of the inbox file `name` out of use. Other results for its ids then apply."""
-    reason = decisions.stated(reason)
-    read_inbox(log)  # so that a corrected file that has just come is among the others
-
-    def decide() -> Withdrawn:
-        store, state = log.store, log.state
-        key, bundle = (
-            replacing.inbox_key(store, state, name),
-            ReceiptBundle(store, state),
-        )
-        return replacing.withdrawal(store, state, key, reason, bundle)
-
-    event = log.commit(decide)
-    assert event is not None
-    write_receipts(log)
-    return event
-
-
-def confirm(log: EventLog, name: str | None, reason: str) -> Confirmed | None:
-    """Vouch for the suspect inbox file `name`, or with None for all that is suspect."""
-    log.refresh()
-    key = None if name is None else replacing.inbox_key(log.store, log.state, name)
-    return decisions.confirm(log, key, reason)

@@ -5,7 +5,8 @@ from functools import cache
 
 import pandas as pd
 
-from opal_lib.events.state import FileVersion, State
+from opal_lib.events.deliveries import FileVersion
+from opal_lib.events.state import State
 from opal_lib.lab.layout.plate_reader import PlateReader
 from opal_lib.lab.layout.roles import Layout, wanted_results
 from opal_lib.lab.reader import Reader
@@ -59,8 +60,8 @@ def _unrecorded_units(store: Store, state: State) -> list[str]:
     """Format 1 ignored units, so they are looked up in its copies of the lab's files."""
     in_use, found = state.label_results[0].unit_assumed.keys(), {}
     design = state.design.for_label(0)  # format 1 had only one label
-    for version in state.versions:
-        if version.format > 1 or version.withdrawn or version.file not in in_use:
+    for version in [] if state.was_replaced else state.deliveries.versions:
+        if version.format > 1 or not version.arrival.counts or version.file not in in_use:
             continue
         data = artifacts.load(store, version.copy)
         with suppress(UnreadableTable):

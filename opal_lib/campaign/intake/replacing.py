@@ -1,74 +1,84 @@
 """Take results out of use, and read the kept copies of the lab's files in their place.
 
-That is how a delivery is withdrawn, and how a change to what the files mean takes effect. Each is
-one event, so no step ever sees the results half replaced.
+That is how a delivery is withdrawn or reinstated, how a whole file replaces its half-copied part,
+and how a change to what the files mean takes effect. Each is one event, so no step ever sees the
+results half replaced.
 """
 
 from collections.abc import Collection
+from dataclasses import replace
+from typing import TypeVar
 
+from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.readers import for_rereading, reader_for
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle
-from opal_lib.core.errors import OpalError, listed, suggestion
-from opal_lib.events.state import FileVersion, State
-from opal_lib.events.types import FileRead, LabelsGiven, ResultsReplaced, Withdrawn
-from opal_lib.lab.reader import Reader
+from opal_lib.events.deliveries import FileVersion
+from opal_lib.events.reader_version import reader_version
+from opal_lib.events.state import State
+from opal_lib.events.types import (
+    DeliveryDecision,
+    FileGrew,
+    FileRead,
+    LabelsGiven,
+    Reinstated,
+    ResultsReplaced,
+)
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.verdicts.checker import ResultChecker
-from opal_lib.lab.verdicts.receipts import INBOX, Receipt
+from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.settling import Settler
 from opal_lib.labels.base import Reading, Status
 from opal_lib.store import artifacts
 from opal_lib.store.base import Store
 
 Readings = list[FileRead | LabelsGiven]
+_Replacement = TypeVar("_Replacement", bound=ResultsReplaced)
 
 
-def under_new_settings(store: Store, state: State, bundle: ReceiptBundle) -> ResultsReplaced:
-    ids, keeps = sorted(state.round_of_key), _unit_is_still_used(state, state.round_of_key)
-    versions = [version for version in state.versions if not version.withdrawn]
-    readings = _read_anew(store, state, ids, versions, keeps, bundle, every_file=True)
-    return ResultsReplaced(readings, bundle.saved(), ids, keeps)
-
-
-def withdrawal(
-    store: Store, state: State, file: str, reason: str, bundle: ReceiptBundle
-) -> Withdrawn:
-    """The event that withdraws the inbox's key `file`, and reads other files in its place."""
-    versions = [version for version in state.versions if not version.withdrawn]
-    own = [version for version in versions if version.file == file]
-    if not own:
-        raise OpalError(f"{file.removeprefix(INBOX)} is withdrawn already, or gave no result.")
-    held = [item for item in state.held if item.file == file]
-    # A corrected file that was saved over the bad one is in conflict with it, and now applies.
-    if len(own) > 1 and any(item.conflict for item in held):
-        own.pop()
-    others = [version for version in versions if not any(version is mine for mine in own)]
-    sources = [source for results in state.label_results for source in results.seen_in]
-    ids = {row_id for source, row_id in sources if source == file}
-    ids |= {item.id for item in held if item.id}
-    keeps = _unit_is_still_used(state, ids) or any(row_id not in ids for _, row_id in sources)
-    if not keeps:  # rows that were held for disagreeing with the withdrawn file may now count
+def completed(
+    store: Store, state: State, draft: _Replacement, bundle: ReceiptBundle
+) -> _Replacement:
+    """The event `draft`, with the ids that it affects and the readings that it leads to."""
+    after = state.with_deliveries_after(draft)
+    ids, entering = _affected_ids(state, draft), _entering(state, after, draft)
+    if draft.reader in (None, reader_version()):
+        matcher = ContentMatcher(store, after)
+        ids.update(*(matcher.of(version.arrival).ids for version in entering))
+    elif entering:  # the audit cannot tell which ids another reader found in those files
+        ids.update(draft.ids)
+    has_others = any(i not in ids for results in state.label_results for _, i in results.seen_in)
+    keeps = has_others or _unit_is_still_used(state, ids)
+    if not keeps:  # rows that were held for disagreeing with the first unit may now count
         ids |= {item.id for item in state.held if item.id}
-    readings = _read_anew(store, state, sorted(ids), others, keeps, bundle, every_file=not keeps)
-    copies = [version.copy for version in own]
-    return Withdrawn(readings, bundle.saved(), sorted(ids), keeps, file, copies, reason)
+    event = replace(draft, ids=sorted(ids), keeps_conventions=keeps)
+    readings = _read_anew(Rereading(store, after, event), bundle, entering)
+    return replace(event, readings=readings, receipts=bundle.saved())
 
 
-def inbox_key(store: Store, state: State, name: str) -> str:
-    """The key of a file that was read, from its name in the inbox, its path or its address."""
-    known = [key for key in state.inbox if key == INBOX + name] or [
-        key for key in state.inbox if f"/{name}".replace("\\", "/").endswith(f"/{key}")
-    ]
-    known = known or [key for key in state.inbox if key.rpartition("/")[2] == name]
-    if len(known) == 1:
-        return known[0]
-    names = [key.removeprefix(INBOX) for key in known or state.inbox]
-    if known:
-        raise OpalError(f"Several files are called {name}: {listed(names)}. Name one in full.")
-    raise OpalError(
-        f"No file called {name!r} has been read from {store.address(INBOX)}."
-        + (suggestion(name, names) or f" Those that have are {listed(names)}." * bool(names))
-    )
+def _affected_ids(state: State, event: ResultsReplaced) -> set[str]:
+    if isinstance(event, FileGrew):
+        part = event.part.copy and state.deliveries.find(event.part.file, event.part.copy)
+        arrivals = [part] if part else []
+    elif isinstance(event, DeliveryDecision):
+        arrivals = state.deliveries.decided_on(event)
+    else:
+        return set(state.round_of_key)
+    files = {file for one in arrivals for file in one.files}
+    ids = {item.id for item in state.held if item.id and item.file in files}
+    if isinstance(event, DeliveryDecision) and event.deliveries is None:  # format 2 went by name
+        sources = (source for results in state.label_results for source in results.seen_in)
+        return ids | {row_id for file, row_id in sources if file == event.file}
+    return ids.union(*(one.ids for one in arrivals))
+
+
+def _entering(state: State, after: State, event: ResultsReplaced) -> list[FileVersion]:
+    """The versions that come into use, which are read even if they have no result."""
+    if isinstance(event, FileGrew):
+        return [after.deliveries.latest[event.whole.file]]
+    if not isinstance(event, Reinstated):
+        return []
+    back = {arrival.order for arrival in state.deliveries.decided_on(event)}
+    return [version for version in after.deliveries.versions if version.arrival.order in back]
 
 
 def _unit_is_still_used(state: State, ids: Collection[str]) -> bool:
@@ -83,52 +93,53 @@ def _unit_is_still_used(state: State, ids: Collection[str]) -> bool:
     )
 
 
-def _read_anew(
-    store: Store,
-    state: State,
-    ids: list[str],
-    versions: list[FileVersion],
-    keeps_conventions: bool,
-    bundle: ReceiptBundle,
-    every_file: bool,
-) -> Readings:
-    reader, wanted = reader_without(store, state, ids, keeps_conventions), set(ids)
-    given = (_given_in_python(checker, state, wanted) for checker in reader.checkers)
-    readings, current, recorded = Readings(filter(None, given)), state.current_versions(), set()
-    for version in versions:
-        data = artifacts.load(store, version.copy)
-        receipts = read_version(reader, state, version, wanted, data)
-        matters = any(entry.id in wanted for receipt in receipts for entry in receipt.entries)
-        if not (every_file or matters or version.file in recorded):
+class Rereading:
+    """Reads the files for one event, with a reader that has forgotten the event's ids.
+
+    Args:
+        store: Holds the copies of the files.
+        state: The results from before the event, and the deliveries as it leaves them.
+        event: The event.
+    """
+
+    def __init__(self, store: Store, state: State, event: ResultsReplaced) -> None:
+        self.store, self.state, self.event, self.ids = store, state, event, set(event.ids)
+        self.reader, self._matcher = reader_for(store, state), ContentMatcher(store, state)
+        for results in (checker.results for checker in self.reader.checkers):
+            results.forget(self.ids)
+            results.conventions = results.conventions if event.keeps_conventions else {}
+        self.grown = state.deliveries.latest[event.whole.file] if type(event) is FileGrew else None
+        self.versions = [
+            one for one in state.deliveries.versions if one.arrival.counts or one is self.grown
+        ]
+
+    def read(self, version: FileVersion, data: bytes) -> list[Receipt]:
+        """A version that is no longer in the inbox gives labels for the ids, but holds no row."""
+        is_current = self.state.is_current(version)
+        reader = for_rereading(self.reader, self.state, version)
+        reader = reader.changed(only=None if is_current else self.ids)
+        receipts = self._matcher.check_version(reader, version, data)
+        for receipt in receipts:
+            receipt.held = [held for held in receipt.held if is_current or held.conflict]
+        return receipts
+
+
+def _read_anew(own: Rereading, bundle: ReceiptBundle, entering: list[FileVersion]) -> Readings:
+    given = (_given_in_python(checker, own.state, own.ids) for checker in own.reader.checkers)
+    readings, recorded = Readings(filter(None, given)), set[str]()
+    every_file = type(own.event) is ResultsReplaced or not own.event.keeps_conventions
+    for version in own.versions:
+        receipts = own.read(version, artifacts.load(own.store, version.copy))
+        matters = any(entry.id in own.ids for receipt in receipts for entry in receipt.entries)
+        if not (every_file or matters or version.file in recorded or version in entering):
             continue
         recorded.add(version.file)
-        is_current = current.get(version.file) is version
-        keys = bundle.add(receipts) if is_current else [None] * len(receipts)
+        keys = bundle.add(receipts) if own.state.is_current(version) else [None] * len(receipts)
         for receipt, key in zip(receipts, keys, strict=True):
-            reader.apply(delivery := receipt.delivery())
-            readings.append(FileRead(version.file, "", version.copy, delivery, key, again=True))
+            own.reader.apply(delivery := receipt.delivery())
+            again = version is not own.grown
+            readings.append(FileRead(version.file, "", version.copy, delivery, key, again))
     return readings
-
-
-def reader_without(store: Store, state: State, ids: list[str], keeps_conventions: bool) -> Reader:
-    """A reader that has forgotten every result for `ids`."""
-    reader = reader_for(store, state)
-    for checker in reader.checkers:
-        checker.results.forget(ids)
-        checker.results.conventions = checker.results.conventions if keeps_conventions else {}
-    return reader
-
-
-def read_version(
-    reader: Reader, state: State, version: FileVersion, ids: set[str], data: bytes
-) -> list[Receipt]:
-    """A version that is no longer in the inbox gives labels for `ids`, but holds no row."""
-    is_current = state.current_versions().get(version.file) is version
-    own = for_rereading(reader, state, version).changed(only=None if is_current else ids)
-    receipts = own.check_file(version.file, data)
-    for receipt in receipts:
-        receipt.held = [held for held in receipt.held if is_current or held.conflict]
-    return receipts
 
 
 def _given_in_python(checker: ResultChecker, state: State, ids: set[str]) -> LabelsGiven | None:

@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -8,9 +9,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from opal_cli.commands import decide
 from opal_cli.run.demo import SLIP_ROUND, write_demo
 from opal_cli.run.simulated_lab import PlayedLab
 from opal_lib import Campaign
+from opal_lib.campaign.intake.delivery_decisions import UnclearDelivery
 from tests.command_line import opal, opal_and_its_imports
 from tests.helpers import (
     POOL,
@@ -238,6 +241,38 @@ def test_withdraw_and_the_report_of_it():
     page = Path("campaign-report.html").read_text()
     assert "Measurements are in µM" in page
     assert 'of bad.csv, for 30 rows.</td><td class="prose">it was in nM<' in page
+
+
+def test_one_of_a_files_deliveries_is_chosen_previewed_and_reinstated(mlflow):
+    campaign = Campaign.from_file(file := write_campaign(".", design(store="store")))
+    for _ in range(2):
+        deliver("store", "r.csv", result_file(answers(campaign.next_round()["id"])))
+    campaign.next_round()
+    refusal = command("withdraw", file, "r.csv", "--reason", "wrong", code=1)
+    assert "delivery 2 ('r.csv'): read 20" in refusal
+    assert "--delivery NUMBER" in refusal
+    shown = command("withdraw", file, "r.csv", "--delivery", "1", "--dry-run")
+    assert "round 1, 30 labels. Labels: 30 taken out of use, 30 left as they are." in shown
+    assert campaign.status()["labels_received"] == 60
+    assert "30 received" in command("withdraw", file, "r.csv", "--delivery", "1", "--reason", "odd")
+    assert "60 received" in command("reinstate", file, "r.csv", "--reason", "it was right")
+    assert "no difference" in command("audit", file)
+
+    Path("store/inbox/share.csv").symlink_to("nowhere.csv")
+    assert "share.csv is a link that cannot be followed" in command("status", file)
+    assert "FAIL  inbox: " in opal("doctor", file, code=1).stdout
+
+
+def test_a_terminal_is_asked_which_delivery(monkeypatch, capsys):
+    def act(number):
+        if number is None:
+            raise UnclearDelivery("r.csv has had several deliveries.", [1, 2])
+        return number
+
+    monkeypatch.setattr(sys, "stdin", keyboard := io.StringIO("7\n2\n"))
+    keyboard.isatty = lambda: True
+    assert decide._asking_which(act, None) == 2
+    assert "Choose one of 1, 2" in capsys.readouterr().out
 
 
 def test_a_sampled_pool_from_init_to_the_audit(mlflow, monkeypatch):

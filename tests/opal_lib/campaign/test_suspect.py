@@ -241,3 +241,41 @@ def test_the_checks_weigh_each_round_by_its_own_chances(rounds):
     held_out, fitted = requests.forecasts[-1]
     assert (held_out[80:] == fitted[80:]).all()
     assert (held_out[:80] != fitted[:80]).any()
+
+
+def censor_the_largest(results):
+    limit = np.median(list(results.values()))
+    return {row: f">{value}" if value > limit else value for row, value in results.items()}
+
+
+@pytest.mark.parametrize(
+    ("key", "label", "before", "after", "written"),
+    [
+        ("positive", "binary", {}, {"positive": ["hit"]}, {1: "hit"}),
+        ("negative", "binary", {}, {"negative": ["miss"]}, {0: "miss"}),
+        ("words", "binary", {"words": {"hit": 0}}, {"words": {"hit": 1}}, {1: "hit"}),
+        ("failed", "binary", {"failed": ["inactive"]}, {"failed": []}, {0: "inactive"}),
+        ("censored", LABEL, {"censored": "failed"}, {"censored": "limit"}, None),
+    ],
+)
+def test_a_suspicion_ends_with_the_setting_that_caused_it(key, label, before, after, written):
+    def started(keys):
+        plan = design(label, {"kind": "mean"}, budget=450, batch_size=150)
+        return Campaign.start(plan | {"label": plan["label"] | keys}, pool, store="store")
+
+    pool = generated_pool(1500, 1)
+    campaign = started(before)
+    for number in range(3):
+        results = answers(campaign.next_round()["id"], label, pool)
+        if number == 2 and written:
+            results = {row: written.get(value, value) for row, value in results.items()}
+        elif number == 2:
+            results = censor_the_largest(results)
+        deliver("store", f"{number}.csv", result_file(results, label))
+    campaign.next_round()
+    if campaign.status()["outstanding"]:
+        campaign.close_round("the rest is held")
+    assert suspect_files(campaign) == [["2.csv"]]
+    status = started(after).status()
+    assert (status["suspect"], status["labels_received"]) == ([], 450)
+    assert list(audit(stored_at("store")))

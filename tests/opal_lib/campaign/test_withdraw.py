@@ -125,6 +125,7 @@ def test_a_forged_label_of_format_1_is_still_a_difference(fields):
         list(audit(stored_at("store")))
 
 
+@pytest.mark.filterwarnings("ignore:Round 1 is overdue")
 def test_a_deadline_does_not_pass_an_archived_file(bucket):
     import boto3
 
