@@ -1,1 +1,1 @@
-"""What every other folder needs: errors, arrays, seeds and column names."""
+"""What every other folder needs: errors, arrays, seeds and generalised linear models."""

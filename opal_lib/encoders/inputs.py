@@ -1,6 +1,6 @@
 """What a model reads about some rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from opal_lib.core.arrays import Floats, Ints
+from opal_lib.encoders.base import EncodedColumns
 from opal_lib.encoders.media import Media
 
 _EMBEDDING_SCALE = 5.0  # a medium then varies as much as 25 standardised features
@@ -22,8 +23,9 @@ class Scales(NamedTuple):
     ranks: Floats  # as normal scores, with indicators of the gaps
 
     @classmethod
-    def of_columns(cls, size: int, *scales: list[Floats]) -> "Scales":
-        """From a list of columns for each scale. A list may be empty."""
+    def of_columns(cls, size: int, encoded: Sequence[EncodedColumns] = ()) -> "Scales":
+        """The `encoded` columns of `size` rows, side by side. There may be none."""
+        scales = ([c for one in encoded for c in getattr(one, scale)] for scale in cls._fields)
         return cls(*(np.column_stack(found) if found else np.zeros((size, 0)) for found in scales))
 
 

@@ -86,14 +86,8 @@ class RowEncoder:
 
     def encode(self, frame: pd.DataFrame, rows: Ints, groups: Ints, identity: Ints) -> Inputs:
         encoded = [encoder.encode(frame[name]) for name, encoder in self._encoders.items()]
-        features = Scales.of_columns(
-            len(frame),
-            [column for columns in encoded for column in columns.raw],
-            [column for columns in encoded for column in columns.scaled],
-            [column for columns in encoded for column in columns.ranks],
-        )
+        features, none = Scales.of_columns(len(frame), encoded), Scales.of_columns(len(frame))
         given, ensemble = self._prediction_column(frame)
-        none = Scales.of_columns(len(frame), [], [], [])
         prediction = self._prediction.scales(given) if self._prediction else none
         fingerprints = fingerprint_matrix(frame[FINGERPRINT]) if FINGERPRINT in frame else None
         classes = self._class_predictions(frame)

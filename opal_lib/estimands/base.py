@@ -87,8 +87,8 @@ class Reads:
     """A label that an estimand reads, and how."""
 
     label: str | None = None  # None for the only one
-    classes: tuple[object, ...] = ()  # of a categorical label: the outcome is 1 for any of these
-    every_class: tuple[object, ...] = ()  # or else it has a column for each of these
+    classes: tuple[object, ...] = ()  # for a categorical label, the classes whose outcome is 1
+    every_class: tuple[object, ...] = ()  # or else the classes that each get a column of outcomes
 
 
 class Estimand(ABC):
@@ -141,7 +141,7 @@ class Estimand(ABC):
     group_names: Sequence[str] = ("all",)
     size: int | None = None
     linear: bool = True
-    # The outcomes of these, side by side, are the `y` of the methods below.
+    # The labels that it reads. Their outcomes, side by side, are the `y` of the methods below.
     reads: tuple[Reads, ...] = (Reads(),)
     parameter_count: int = 1  # for the small-sample correction of a clustered variance
 

@@ -18,7 +18,7 @@ from opal_lib.labels.base import class_key
 class _Totals(NamedTuple):
     """Counts of rows by class. A metric's gradient in those counts has the same shape."""
 
-    correct: Floats  # of that class, and predicted so
+    correct: Floats  # rows that are of the class, and are predicted to be
     true: Floats
     predicted: Floats
 
@@ -86,7 +86,7 @@ class ClassificationMetric(Estimand):
         return occurs / occurs.sum()
 
     def _evaluate(self, y: Floats) -> tuple[float, Floats, Floats]:
-        """The value, its gradient in each class's outcome, and each row's part as a prediction."""
+        """The value, its gradient in each class's outcome, and each row's uncentred influence."""
         matrix = np.column_stack([1 - y, y]) if y.ndim == 1 else y
         rows, count = np.arange(len(y)), matrix.shape[1]
         value, gradient, of_prediction = 0.0, np.zeros(matrix.shape), np.zeros(len(y))
@@ -142,7 +142,7 @@ class ClassificationMetric(Estimand):
 
 
 def _at_least_half(counts: Floats) -> Floats:
-    """A whole count of 0 gives a metric of 0, and an estimated one must not give infinity."""
+    """Keep a denominator above zero. An estimated count can be zero, or even negative."""
     return np.maximum(counts, 0.5)
 
 

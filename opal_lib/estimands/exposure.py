@@ -204,7 +204,7 @@ class ExposureEffect(OfDerivedOutcomes):
         if self._outcome is None:
             slopes = (chances * np.abs(gradient[:, self._count :])).sum(axis=1)
             sizes = np.hypot(sizes, slopes * sample.labels[:, 0].std())
-        # A rare extreme outcome is known, and the policy has allowed for it already.
+        # Cap the few extreme sizes: they come from known outcomes, which the policy allowed for.
         return np.minimum(sizes, np.quantile(sizes, 0.95))
 
 

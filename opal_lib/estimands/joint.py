@@ -115,18 +115,17 @@ def checked_estimands(
                 f"The {estimand.name} was built on {estimand.size:,} rows, but there are "
                 f"{size:,} predictions."
             )
-        check_label_kind(estimand, Selection(estimand, labels), tmle)
+        check_label_kind(estimand, labels, tmle)
     return EstimandSet(estimands, weights or [1.0] * len(estimands), size, labels, clusters)
 
 
-def check_label_kind(estimand: Estimand, selection: Selection, tmle: bool) -> None:
+def check_label_kind(estimand: Estimand, labels: Sequence[Label], tmle: bool) -> None:
+    selection = Selection(estimand, labels)
     binary = selection.binary
     if isinstance(estimand, ExposureEffect):
         estimand.check_labels(selection.last_is_binary, binary)
-    if (
-        isinstance(estimand, OddsRatio | RiskRatio | Logistic | ClassificationMetric | AUC)
-        and not binary
-    ):
+    of_binary_labels = OddsRatio | RiskRatio | Logistic | ClassificationMetric | AUC
+    if isinstance(estimand, of_binary_labels) and not binary:
         raise OpalError(f"The {estimand.name} needs a binary label, but this one is continuous.")
     if isinstance(estimand, Quantile | MAE | RMSE) and binary:
         raise OpalError(f"The {estimand.name} needs a continuous label. Use the mean.")

@@ -23,17 +23,21 @@ ONLY_LABEL = "label"
 
 
 def by_label(
-    given: Any, names: Sequence[str] | None, what: str, required: bool = True
-) -> list[Any]:
-    """One item for each label. `names` is None if there is only one, which needs no name."""
+    names: Sequence[str] | None, required: dict[str, Any], optional: dict[str, Any]
+) -> list[tuple[Any, ...]]:
+    """For each label, its name and then its own part of each of the user's arguments.
+
+    `names` is None for a single label, which needs no name. An optional argument may omit labels.
+    """
+    arguments = required | optional
     if names is None:
-        return [given]
-    if given is None and not required:
-        return [None] * len(names)
-    known = list(given) if isinstance(given, Mapping | pd.DataFrame) else None
-    if known is None or set(known) - set(names) or (required and set(names) - set(known)):
-        raise OpalError(f"With several labels, give {what} by their names: {listed(names)}.")
-    return [given[name] if name in known else None for name in names]
+        return [(ONLY_LABEL, *arguments.values())]
+    arguments = {what: {} if given is None else given for what, given in arguments.items()}
+    for what, given in arguments.items():
+        needed = set(names if what in required else ())
+        if not (isinstance(given, Mapping | pd.DataFrame) and needed <= set(given) <= set(names)):
+            raise OpalError(f"With several labels, give {what} by their names: {listed(names)}.")
+    return [(name, *(given.get(name) for given in arguments.values())) for name in names]
 
 
 def label_named(name: str, binary: bool, classes: Sequence[object] | None) -> Label:

@@ -39,7 +39,7 @@ class _Outcome:
 
 
 class Selection:
-    """Each method takes one array for each label, and gives the estimand's own."""
+    """What one estimand reads. Each method takes an array for each of the campaign's labels."""
 
     def __init__(self, estimand: Estimand, labels: Sequence[Label]) -> None:
         self._outcomes = [_outcome(estimand, reads, labels) for reads in estimand.reads]

@@ -56,7 +56,7 @@ def clustered_variance(
     """
     factor = small_sample_factor(clusters, parameter_count)
     squares = np.bincount(clusters, pseudo_influence(linearization, sample)) ** 2
-    # Noise can hide the clusters' own variance, so the less is labelled, the higher the floor.
+    # The draw's noise can hide the clusters' variance, so the floor is higher with fewer labels.
     least = independent * (1 - len(sample.rows) / len(clusters))
     full = max(factor * squares.sum() - noise, least)
 

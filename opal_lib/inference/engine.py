@@ -26,6 +26,12 @@ from opal_lib.inference.tmle import targeted
 from opal_lib.inference.variance import Variances, for_whole_pool, sampling_terms, variances
 
 
+def _reported(value: float, estimand: Estimand, binary: bool) -> float:
+    """Clip `value` to the estimand's range, and convert it to the scale that is reported."""
+    value = float(np.clip(value, *estimand.bounds(binary)))
+    return float(np.exp(np.clip(value, -600, 600))) if estimand.log_scale else value
+
+
 @dataclass(frozen=True)
 class _Estimate:
     """An estimate with its pool or its population standard error, which give limits and a test."""
@@ -48,14 +54,10 @@ class _Estimate:
         endpoint = self.linearization.endpoint
         return endpoint(shift) if endpoint else self.linearization.value + shift
 
-    def reported(self, value: float) -> float:
-        """Clip `value` to the estimand's range, and convert it to the scale that is reported."""
-        value = float(np.clip(value, *self.estimand.bounds(self.binary)))
-        return float(np.exp(np.clip(value, -600, 600))) if self.estimand.log_scale else value
-
     def limits(self, tail: float) -> tuple[float, float]:
-        lower, upper = (self._end(side * self._side(side).distance(tail)) for side in (-1, 1))
-        return self.reported(lower), self.reported(upper)
+        ends = (self._end(side * self._side(side).distance(tail)) for side in (-1, 1))
+        lower, upper = (_reported(end, self.estimand, self.binary) for end in ends)
+        return lower, upper
 
     def p_value(self) -> float:
         null = np.log(self.estimand.null) if self.estimand.log_scale else self.estimand.null
@@ -179,7 +181,7 @@ def _warnings(fit: _Fit, estimands: EstimandSet, usable: Bools) -> list[str]:
 def _covariances(
     fits: Sequence[_Fit], clusters: Ints | None, sampled_share: float
 ) -> tuple[Floats, Floats]:
-    """About the population's values, and about the pool's."""
+    """The estimates' covariances about the population's values, and about the pool's."""
     covariance, pool_covariance = np.zeros((1, 1)), np.zeros((1, 1))
     if len(fits) > 1:
         drawn = np.unique(np.concatenate([fit.sample.rows for fit in fits]))
@@ -190,12 +192,11 @@ def _covariances(
             )
         outside = np.array([fit.outside_terms for fit in fits])
         pool_covariance = terms @ terms.T + outside @ outside.T
-        # Products of these hold both the population's variation and the draw's.
-        influences = (pseudo_influence(fit.linearization, fit.sample) for fit in fits)
-        sums = np.array([v if clusters is None else np.bincount(clusters, v) for v in influences])
+        # Products of influence values hold both the population's variation and the draw's.
+        by_row = np.array([pseudo_influence(fit.linearization, fit.sample) for fit in fits])
+        sums = by_row if clusters is None else np.array([np.bincount(clusters, v) for v in by_row])
         if sampled_share < 1:
             # The sample takes rows one by one, whatever their clusters.
-            by_row = np.array([pseudo_influence(fit.linearization, fit.sample) for fit in fits])
             pool_covariance += (1 - sampled_share) * (by_row @ by_row.T - terms @ terms.T)
         factor = 1.0 if clusters is None else small_sample_factor(clusters)
         covariance = factor * sums @ sums.T + outside @ outside.T
@@ -216,9 +217,8 @@ def _interval(
     """`tails` has the population's and the pool's tail probability, by each field's prefix."""
     lowest, highest = estimand.bounds(sample.binary)
     on_boundary = linearization.on_boundary or not lowest < linearization.value < highest
-    linearization = replace(
-        linearization, value=float(np.clip(linearization.value, lowest, highest))
-    )
+    value = float(np.clip(linearization.value, lowest, highest))
+    linearization = replace(linearization, value=value)
     pool_error = float(np.sqrt(variance.whole_pool))
     pool = _Estimate(estimand, linearization, sample.binary, pool_error, variance.pool_dof, skew)
     population = replace(
@@ -244,7 +244,7 @@ def _interval(
     size, total = len(sample.predictions), variance.pool + variance.full
     return Interval(
         name=estimand.name,
-        estimate=pool.reported(linearization.value),
+        estimate=_reported(value, estimand, sample.binary),
         alpha=alpha,
         standard_error=float(np.sqrt(variance.population)),
         pool_standard_error=pool.standard_error,
@@ -276,8 +276,5 @@ def _worst_case(fit: _Fit, weighted: WeightedSample, usable: Bools) -> list[floa
             labels=np.concatenate([sample.labels, filled]),
             probabilities=np.concatenate([chances[usable], chances[~usable]]),
         )
-        linearization = estimand.linearize(completed)
-        values.append(
-            _Estimate(estimand, linearization, True, 0.0, 1.0).reported(linearization.value)
-        )
+        values.append(_reported(estimand.linearize(completed).value, estimand, binary=True))
     return sorted(values)

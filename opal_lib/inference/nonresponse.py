@@ -39,12 +39,10 @@ class RoundParts(NamedTuple):
         probabilities, count = self.added.sum(axis=1), self.added.shape[1]
         sizes = np.maximum(np.bincount(self.drawn_in, minlength=count), 1)
         chances = self.added @ (np.bincount(self.drawn_in, answered, count) / sizes)
-        # Groups fail at different rates. This keeps the total weight of each what it was.
+        # Groups fail at different rates, so each group is scaled back to its requested weight.
         weights = np.where(answered, 1 / np.maximum(chances, 1e-300), 0)
-        shares = (
-            np.bincount(groups, weights)[groups] / np.bincount(groups, 1 / probabilities)[groups]
-        )
-        return np.minimum(chances * shares, probabilities)
+        in_hand, requested = (np.bincount(groups, w)[groups] for w in (weights, 1 / probabilities))
+        return np.minimum(chances * (in_hand / requested), probabilities)
 
 
 def missing_labels_warning(missing: int, requested: int) -> str:

@@ -22,7 +22,7 @@ class End:
     standard_error: float
     dof: float
     slope: float = 0.0  # the variance's growth with that distance
-    least_share: float = 0.0  # of its value at the estimate, below which the variance never falls
+    least_share: float = 0.0  # the least variance, as a share of the variance at the estimate
 
     def distance(self, tail: float) -> float:
         critical, error = t_critical_value(tail, self.dof), self.standard_error
@@ -45,7 +45,7 @@ class Skew:
 
     variance: float
     skewness: float
-    net_share: float  # of the third moment's size, the part that does not cancel
+    net_share: float  # |Σ term³| / Σ |term³|, which is 1 if all the errors have one sign
     long_tail: float  # from 0 to 1: how clearly the errors have a tail that a sample can miss
     unseen_opposite: float  # from 0 to 1: how far errors of the other sign may have been missed
     curvature: float  # of the estimand, as the skewness that would move an interval as far
@@ -62,14 +62,12 @@ class Skew:
             unexplained -= self.net_share
         else:
             skewness *= 1 - self.unseen_opposite
-        # Uneven terms matter only if they are very few, and skew does not account for them.
+        # Uneven terms cost degrees of freedom only if they are few, and skew does not explain them.
         of_draw = min(1 / self.design_dof + 2 * unexplained / dof**2, 1 / dof)
         shift = method.wilson_share * skewness + side * self.curvature
-        slope, dof = (
-            shift * share * np.sqrt(self.variance),
-            1 / (share * of_draw + (1 - share) / dof),
-        )
-        return End(standard_error, dof, float(slope), method.least_variance_share)
+        slope = float(shift * share * np.sqrt(self.variance))
+        dof = 1 / (share * of_draw + (1 - share) / dof)
+        return End(standard_error, dof, slope, method.least_variance_share)
 
 
 def skew_of(
@@ -89,20 +87,15 @@ def skew_of(
     net_share = float(abs(cubes.sum()) / np.abs(cubes).sum())
     one_error = float(variance.allowances.sum()) / method.unseen_error_share
     few_errors = min(method.trusted_errors * one_error / variance.pool, 1)
-    possible = _possible_errors(sample, linearization, -np.copysign(1, skewness))
+    side, long_tail, curvature = np.copysign(1, skewness), 0.0, 0.0
+    unseen_opposite = net_share**2 * few_errors * _possible_errors(sample, linearization, -side)
+    if not linearization.discrete:
+        long_tail = _long_tail(side * terms, method)
+    if not linearization.endpoint:
+        curvature = _curvature(estimand, sample, terms, variance, method.curvature_step)
+    dof = _design_dof(sample, linearization, variance, groups[sample.rows])
     return Skew(
-        variance.pool,
-        skewness,
-        net_share,
-        unseen_opposite=net_share**2 * few_errors * possible,
-        long_tail=0.0
-        if linearization.discrete
-        else _long_tail(np.copysign(1, skewness) * terms, method),
-        curvature=0.0
-        if linearization.endpoint
-        else _curvature(estimand, sample, terms, variance, method.curvature_step),
-        design_dof=_design_dof(sample, linearization, variance, groups[sample.rows]),
-        method=method,
+        variance.pool, skewness, net_share, long_tail, unseen_opposite, curvature, dof, method
     )
 
 
@@ -144,15 +137,14 @@ def _curvature(
 def _design_dof(
     sample: Sample, linearization: Linearization, variance: Variances, groups: Ints
 ) -> float:
-    """Welch's, with each group's rows counted by the terms that they were expected to add."""
+    """Welch's degrees of freedom. A group's effective size comes from its expected terms."""
     expected = linearization.gross_residuals[sample.rows] ** 2
     expected = expected * (1 - sample.probabilities) / sample.probabilities**2
     if sample.spread.ndim == 1:
         expected = expected * sample.spread[sample.rows] ** 2
     expected = expected / (expected.sum() or 1.0)
-    counts = np.bincount(groups, expected) ** 2 / np.maximum(
-        np.bincount(groups, expected**2), 1e-300
-    )
+    squares = np.maximum(np.bincount(groups, expected**2), 1e-300)
+    counts = np.bincount(groups, expected) ** 2 / squares
     shares = np.bincount(groups, variance.terms) / variance.pool
     of_allowances = np.sum((variance.allowances / variance.pool) ** 2) / 2
     return float(1 / (np.sum(shares**2 / np.maximum(counts - 1, 1)) + of_allowances))

@@ -8,8 +8,7 @@ from scipy.special import logit
 from opal_lib.core.arrays import Ints
 from opal_lib.core.glm import BINOMIAL, GAUSSIAN, fit_glm
 from opal_lib.estimands.base import Estimand, Linearization, Sample
-from opal_lib.estimands.group_means import GroupMeans
-from opal_lib.estimands.means import Mean
+from opal_lib.estimands.means import GroupMeans, Mean
 
 
 def targeted(estimand: Estimand, sample: Sample, groups: Ints) -> Linearization:

@@ -27,11 +27,6 @@ class Tuning:
         return likelihood.clipped(self.offsets[groups] + self.lambdas[groups] * forecast)
 
 
-def tuning_weights(leverage: Floats, probabilities: Floats) -> Floats:
-    """Each labelled row's factor in the pool variance, Σ (1 − π)/π² w² (y − a)²."""
-    return leverage * (1 - probabilities) / probabilities**2
-
-
 def tune(
     labels: Floats,
     held_out: Floats,

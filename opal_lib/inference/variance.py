@@ -43,18 +43,22 @@ def sampling_terms(linearization: Linearization, sample: Sample) -> Floats:
     return np.sqrt(1 - sample.probabilities) / sample.probabilities * linearization.residuals
 
 
+def _full_terms(linearization: Linearization, sample: Sample) -> Floats:
+    """A term for each labelled row. They sum to the labels' own estimate of Σ φ² / n²."""
+    influence = linearization.influence_at_prediction[sample.rows] + linearization.residuals
+    return influence**2 / sample.probabilities
+
+
 def full_variance(linearization: Linearization, sample: Sample, method: IntervalMethod) -> float:
     """Estimate the variance that the estimate would have with every row labelled.
 
     That is Σ φ² / n². It is computed from the predictions, and corrected by the labelled rows.
     """
     at_prediction = linearization.influence_at_prediction
-    base = at_prediction[sample.rows]
-    labelled = (base + linearization.residuals) ** 2 / sample.probabilities
-    corrected = (
-        at_prediction @ at_prediction + labelled.sum() - base**2 @ (1 / sample.probabilities)
-    )
-    return float(max(corrected, method.least_full_share * labelled.sum()))
+    labelled = _full_terms(linearization, sample).sum()
+    predicted = at_prediction[sample.rows] ** 2 @ (1 / sample.probabilities)
+    corrected = at_prediction @ at_prediction + labelled - predicted
+    return float(max(corrected, method.least_full_share * labelled))
 
 
 def variances(
@@ -70,16 +74,19 @@ def variances(
     full = full_variance(linearization, sample, method)
     if full < 1e-12 * np.mean(linearization.gross_residuals**2):
         full = float(np.mean(linearization.gross_residuals**2))
-    # These are Satterthwaite's degrees of freedom for a sum of independent terms.
-    scale = pool + full
-    shares = np.concatenate([terms, allowances]) / scale
+    # Satterthwaite's degrees of freedom for a sum of independent terms.
+    shares = np.concatenate([terms, allowances]) / (pool + full)
     pool_dof = 2 * shares.sum() ** 2 / (shares @ shares) if shares @ shares else np.inf
-    influence = linearization.influence_at_prediction[sample.rows] + linearization.residuals
-    shares[: len(terms)] += influence**2 / sample.probabilities / scale
-    population_dof = 2 / (shares @ shares) if shares @ shares else 2.0
-    most_dof = max(len(terms) - 1, 1)
-    dofs = min(pool_dof, most_dof), min(max(population_dof, 2), most_dof)
-    return Variances(pool, full, *dofs, terms, allowances, unrepresented)
+    pool_dof = min(pool_dof, max(len(terms) - 1, 1))
+    dof = _dof(terms + _full_terms(linearization, sample), allowances, pool + full)
+    return Variances(pool, full, pool_dof, dof, terms, allowances, unrepresented)
+
+
+def _dof(terms: Floats, allowances: Floats, total: float) -> float:
+    """Satterthwaite's degrees of freedom of a `total` variance, with a term for each label."""
+    shares = np.append(terms, allowances) / total
+    dof = 2 / (shares @ shares) if shares @ shares else 2.0
+    return float(min(max(dof, 2), max(len(terms) - 1, 1)))
 
 
 def _unrepresented(
@@ -107,8 +114,8 @@ def _unseen_error_allowances(
 
     A sample with no grossly wrong prediction does not prove that the pool has none. So each group's
     variance is raised to at least what one such row would add. That roughly gives the rule of
-    three, and the interval never has zero width while a row is unlabelled. In the
-    corrected method, a yes-or-no error counts as seen only in so far as it is that large.
+    three, and the interval never has zero width while a row is unlabelled. In the corrected
+    method, a yes-or-no error that is smaller than a gross one counts as only partly seen.
     """
     count, labelled = int(groups.max()) + 1, groups[sample.rows]
     inverse = 1 / sample.probabilities
@@ -150,14 +157,6 @@ def for_whole_pool(
         full=max(variance.clustered.full, of_sample),
         widened=max(variance.clustered.widened, of_sample),
     )
-    influence = linearization.influence_at_prediction[sample.rows] + linearization.residuals
-    added = (1 - sampled_share) * influence**2 / sample.probabilities
-    dof = _pool_dof(variance, added, of_sample)
+    terms = variance.terms + (1 - sampled_share) * _full_terms(linearization, sample)
+    dof = _dof(terms, variance.allowances, variance.pool + of_sample)
     return replace(variance, of_sample=of_sample, clustered=clustered, pool_dof=dof)
-
-
-def _pool_dof(variance: Variances, added: Floats, of_sample: float) -> float:
-    """Satterthwaite's, when each labelled row's term gains its part of the sample's variance."""
-    parts = np.append(variance.terms + added, variance.allowances) / (variance.pool + of_sample)
-    dof = 2 / (parts @ parts) if parts @ parts else 2.0
-    return float(min(max(dof, 2), max(len(added) - 1, 1)))

@@ -37,11 +37,11 @@ class ClosedRounds:
     requested: Sequence[Requested]  # for each label; the rows are the same in all
     # With `model.refit = false`: for each round that had a model, its predictions at the draw.
     draw_predictions: dict[Stretch, Floats]
-    sampled_share: float  # of the whole pool's rows, that `pool.max_rows` kept
+    sampled_share: float  # the share of the whole pool's rows that `pool.max_rows` kept
 
 
 class Weighed(NamedTuple):
-    """The sample, and what is about the design's own groups and so is no part of it."""
+    """The weighted sample, and the by-products that depend on the design's own groups."""
 
     sample: WeightedSample
     lambdas: Floats  # for each label and then each group, averaged over the folds
@@ -72,6 +72,8 @@ def weigh_sample(
     drawn, added = closed.requested[0].where(inside), sampling.added_by_round(every)
     labels = [own.labels[inside] for own in closed.requested]
     cells = groups[drawn.rows] + len(pool.estimands.group_names) * drawn.rounds
+    # Without refitting, a row keeps the prediction that it had at its draw. That needs every row to
+    # have had its round, and a label from each round in each group.
     as_drawn = (
         not design.model.refit
         and sampling.has_reached_all(closed.stretches)
@@ -94,11 +96,10 @@ def weigh_sample(
         sampled_share=closed.sampled_share,
     )
     lambdas = [np.mean([tuning.lambdas for tuning in one.tunings], axis=0) for one in tuned]
-    outside, weights = tuned[0].outside_forecast, fitted[0].outside_weights
-    if outside is None or weights is None or scope.rows is not None:
-        return Weighed(sample, np.concatenate(lambdas), None)
-    errors = pool.model_data(0).pilot_labels - outside
-    return Weighed(sample, np.concatenate(lambdas), OutsideErrors(errors, weights))
+    forecast, weights, outside = tuned[0].outside_forecast, fitted[0].outside_weights, None
+    if forecast is not None and weights is not None and scope.rows is None:
+        outside = OutsideErrors(pool.model_data(0).pilot_labels - forecast, weights)
+    return Weighed(sample, np.concatenate(lambdas), outside)
 
 
 def _scope(closed: ClosedRounds) -> Scope:

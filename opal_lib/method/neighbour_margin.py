@@ -35,8 +35,8 @@ def neighbour_margin(
         line[np.isin(known.rows, training.known.rows)] = of_pool.reshape(-1, own.shape[1])
     labels = likelihood.observed(known.labels).reshape(own.shape)
     weights = (1 - known.probabilities) / known.probabilities**2
-    # The variance always allows for part of an unseen error. Without that here, a model that is
-    # never wrong would get a margin from the ratio of two negligible errors.
+    # Count part of an unseen error, as the variance does. Otherwise a model that is never wrong
+    # would get a margin from the ratio of two negligible errors.
     one_error = np.average(weights, weights=1 / known.probabilities)
     least_left = likelihood.discrete * method.unseen_error_share * one_error
     excess = reliance(labels, own, held_out, weights, least_left) - method.reliance_of_noise

@@ -15,7 +15,6 @@ from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import EstimandSet, checked_estimands
 from opal_lib.estimands.on_arrays import (
-    ONLY_LABEL,
     Arrays,
     Classes,
     by_label,
@@ -36,7 +35,7 @@ from opal_lib.method.update_lambda import lambda_from_labels
 from opal_lib.models.factory import combine_predictions
 from opal_lib.tables.cells import cell_text
 
-# More than a campaign has, as little is trained. With five, intervals are up to 1% wider.
+# More folds than a campaign has, since they are cheap here. Five give intervals up to 1% wider.
 _FOLDS = 10
 MARGIN_NOTE = "opal_margin"  # the key of the margin, among the `attrs` of a campaign's table
 
@@ -190,14 +189,8 @@ def analyze_jointly(
         isinstance(labels, pd.DataFrame) and labels.shape[1] > 1
     )
     names = list(cast(Mapping[str, Any], labels)) if has_names else None
-    given = zip(
-        names or [ONLY_LABEL],
-        by_label(predictions, names, "predictions"),
-        by_label(labels, names, "labels"),
-        by_label(classes, names, "classes", required=False),
-        strict=True,
-    )
-    kinds, forecasts, values = zip(*(_checked(*one, binary) for one in given), strict=True)
+    given = by_label(names, {"predictions": predictions, "labels": labels}, {"classes": classes})
+    kinds, forecasts, values = zip(*(_checked(binary, *one) for one in given), strict=True)
     size = len(forecasts[0])
     if any(len(one) != size for one in values):
         raise OpalError("Every label must have the same number of rows.")
@@ -214,15 +207,9 @@ def analyze_jointly(
     # A campaign's predictions are tuned already, each on the labels of the other folds.
     tunes, method = tune_lambda and outside is None and noted is None, todays_method()
     known = [Requested(rows, pi, one[rows], np.ones_like(rows), k) for k, one in enumerate(values)]
-    fitted = [_cross_fit(*one, joint, method, tunes) for one in zip(forecasts, known, strict=True)]
-    sample = WeightedSample(
-        [one[0] for one in fitted],
-        [one[1] for one in fitted],
-        [one.labels for one in known],
-        rows,
-        pi,
-        margin=margin,
-    )
+    fitted = (_cross_fit(*one, joint, method, tunes) for one in zip(forecasts, known, strict=True))
+    tuned, spreads = zip(*fitted, strict=True)
+    sample = WeightedSample(tuned, spreads, [one.labels for one in known], rows, pi, margin=margin)
     outside_errors = None if outside is None else _outside(outside, joint)
     return infer(sample, joint, alpha, method, estimator == "tmle", outside=outside_errors)
 
@@ -235,11 +222,11 @@ def _noted_margin(predictions: Arrays) -> float | None:
 
 
 def _checked(
+    binary: bool | None,
     name: str,
     predictions: ArrayLike,
     labels: ArrayLike,
     classes: Sequence[object] | None,
-    binary: bool | None,
 ) -> tuple[Label, Floats, Floats]:
     """One label, its predictions, and its value on every row of the pool."""
     if classes is not None:

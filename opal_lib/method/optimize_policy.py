@@ -97,7 +97,7 @@ def _variance_weights(
         return estimands.leverage
     weights = policy.variance_weights(estimands, [own.predictions for own in errors], variances)
     unchecked = not all(len(model.held_out) for model in models)
-    # In one batch the guard costs more, so a user who sets the uniform share does without it.
+    # The pull costs more precision in a single batch, so there the user's `mix` replaces it.
     is_wanted = design.mode == "sequential" or design.policy.mix is None
     if unchecked and is_wanted and policy.guards_first_round:
         return pulled_toward_leverage(weights, estimands.leverage, round_share)

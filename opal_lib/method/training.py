@@ -1,7 +1,7 @@
 """The labels that a model may learn from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,14 +26,8 @@ class Requested:
         return cls(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0, np.intp), label)
 
     def where(self, keep: Bools) -> "Requested":
-        return Requested(
-            self.rows[keep],
-            self.probabilities[keep],
-            self.labels[keep],
-            self.rounds[keep],
-            self.label,
-            self.withheld,
-        )
+        arrays = ("rows", "probabilities", "labels", "rounds")
+        return replace(self, **{name: getattr(self, name)[keep] for name in arrays})
 
     def open_to(self, fold: int, folds: Ints) -> "Requested":
         """The rows that the model of `fold` may learn from. `folds` has every row's fold."""

@@ -118,7 +118,7 @@ def _arranged(
     layers = [
         Layer(likelihood, [recalibration] if recalibration else [], priors.PRETRAINED_LOG_ODDS),
         Stack(likelihood, models, log_odds),
-        # The encoder holds out only its newest rows, too few to weigh the other models on.
+        # A layer of its own, as the encoder holds out too few rows to weigh the other models on.
         Stack(likelihood, [encoder] if encoder else [], priors.TUNED_ENCODER_LOG_ODDS),
     ]
     return Forecaster(label_info, group_means, [layer for layer in layers if layer.models])
@@ -136,7 +136,7 @@ def _linear_models(
     for kernel in kernels:
         if isinstance(kernel, FeatureKernel):
             linear = (MixedEffects if example.ensemble else Ridge)(label_info)
-            # The mixed effects are part of this process, but ridge is only averaged with it.
+            # The Gaussian process builds on mixed effects, but is only averaged with ridge.
             models += [linear, GaussianProcess(kernel, linear if example.ensemble else base)]
             base = linear
         else:
@@ -178,7 +178,7 @@ def combine_predictions(
         The forecast of every row. Those of `train_rows` have seen their own labels.
     """
     predictions = np.asarray(predictions, float)
-    rows, none = np.arange(len(predictions)), Scales.of_columns(len(predictions), [], [], [])
+    rows, none = np.arange(len(predictions)), Scales.of_columns(len(predictions))
     inputs = Inputs(rows, rows, np.zeros_like(rows), none, none)
     given: GivenPrediction
     if likelihood.row_shape:

@@ -78,15 +78,13 @@ class ClassRecalibration(Model):
         def trained(kept: Ints) -> tuple[Tempering, SharedSoftmax]:
             tempering = self._posterior_tempering(log_likelihoods[:, :, kept].sum(axis=2))
             terms = self._given.softmax_terms(inputs.take(kept), tempering)
-            return tempering, SharedSoftmax(self._given.intercept_variance).train(
-                terms, classes[kept]
-            )
+            model = SharedSoftmax(self._given.intercept_variance)
+            return tempering, model.train(terms, classes[kept])
 
         for out in held_out_folds(len(classes)):
             tempering, model = trained(rows[~out])
-            held_out[out] = model.predict(
-                self._given.softmax_terms(inputs.take(rows[out]), tempering)
-            )
+            terms = self._given.softmax_terms(inputs.take(rows[out]), tempering)
+            held_out[out] = model.predict(terms)
         self._tempering, self._softmax = trained(rows)
         return held_out
 

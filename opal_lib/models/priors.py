@@ -16,8 +16,8 @@ class Normal(NamedTuple):
     variance: float
 
 
-# Layers. The log odds that one beats the layer before it are even if it draws on predictions or a
-# pretrained model, and lower if it has only the campaign's labels to learn from.
+# The log odds that a layer beats the one before it. They are zero if the layer draws on predictions
+# or a pretrained model, and lower if it has only the campaign's labels to learn from.
 PRETRAINED_LOG_ODDS, LEARNED_LOG_ODDS = 0.0, -2.0
 TUNED_ENCODER_LOG_ODDS = -1.0  # it is pretrained, but must beat a model of its frozen self
 STACK_LABELS = 5.0  # how many labels the prior shares of a stack's models are worth
@@ -31,8 +31,8 @@ GROUP_RANK_SLOPE = Normal(0.0, 0.05)
 BUMP_HEIGHT = Normal(0.0, 0.2)
 BUMP_CENTRES = np.array([-1.2, 0.0, 1.2])  # in normal scores: low, middling and high predictions
 
-# Starting variances of an ensemble's terms, which the labels then tune. The columns' own is small,
-# because their consensus already holds most of what they know.
+# Starting variances of an ensemble's terms, which the labels then tune. The single columns get a
+# small one, because their consensus already holds most of what they know.
 ALL_COLUMNS_VARIANCE, COMPONENT_VARIANCE, GAP_VARIANCE = 0.003, 0.02, 0.02
 STANDOUT_COLUMN_VARIANCE = 1.0
 LEVEL_VARIANCE, LEVEL_SLOPE_VARIANCE = 0.1, 0.02  # of each level of a category
@@ -45,7 +45,7 @@ FEATURE_KERNEL: Candidates = {1.0: (0.15, 0.8, 4.0, 30.0), 0.3: (0.4, 3.0)}
 EMBEDDING_KERNEL: Candidates = {1.0: (0.15, 0.8, 4.0, 30.0), 2.0: (0.8, 4.0, 30.0)}
 ENSEMBLE_KERNEL: Candidates = {0.2: (0.6,)}  # fixed, as a tuned base's residuals look too small
 CLASS_KERNELS: list[Candidates] = [{1.0: (ratio,)} for ratio in (0.03, 0.2, 1.5, 10.0)]
-LOG_ODDS_AMPLITUDE_FACTOR = 1.5  # a ratio that is fitted to residuals understates the log odds'
+LOG_ODDS_AMPLITUDE_FACTOR = 1.5  # residuals understate how much the log odds vary
 # The greatest variance of log odds. A topic's texts often lie well apart from all the others.
 GREATEST_AMPLITUDE, GREATEST_EMBEDDING_AMPLITUDE = 40.0, 160.0
 FINGERPRINT_SHARE = 0.3  # of the feature kernel
@@ -57,7 +57,7 @@ SAME_GROUP_SIMILARITY = 0.3  # in the confusion kernel, against 1 for the same p
 ERROR_INTERCEPT_VARIANCE, ERROR_LEVEL_VARIANCE = 1.0, 0.2
 ERROR_FEATURE_VARIANCE, ERROR_ALL_FEATURES_VARIANCE = 0.05, 0.5
 UNEQUAL_ERRORS_LOG_ODDS = -1.0  # against a constant variance
-# Its intercept and slope on the log of the user's uncertainty. A standard deviation has slope 1.
+# The log error's regression on the log of the user's uncertainty. A standard deviation has slope 1.
 UNCERTAINTY_INTERCEPT, UNCERTAINTY_SLOPE = Normal(0.0, 100.0), Normal(1.0, 0.5)
 
 # Class shares: the weights to try for their Dirichlet prior, in labels for each class.

@@ -210,7 +210,7 @@ class TorchModel(Model):
         in_training = (~held_out).float()
         rows = torch.nonzero(in_training.any(dim=1)).ravel()
         best, best_state = math.inf, _copied(network.state_dict())
-        loss_before = self._loss(x, y, held_out)
+        before = self._loss(x, y, held_out)
         for epoch in range(1, epochs + 1):
             network.train()
             shuffled = rows[torch.randperm(len(rows))]
@@ -225,11 +225,7 @@ class TorchModel(Model):
                 held_out_loss = self._loss(x, y, held_out)
                 if held_out_loss <= best:
                     best, best_state = held_out_loss, _copied(network.state_dict())
-                    self._history = {
-                        "epochs": epoch,
-                        "held_out_loss": best,
-                        "loss_before": loss_before,
-                    }
+                    self._history = {"epochs": epoch, "held_out_loss": best, "loss_before": before}
         network.load_state_dict(best_state)
 
     def _loss(self, x: Tensor, y: Tensor, held_out: Tensor) -> float:

@@ -70,7 +70,7 @@ class Policy(ABC):
         groups = estimands.groups
         kept = [own if own.ndim == 2 else self.regularized(own, groups) for own in variances]
         weights = estimands.variance_weights(forecasts, kept)
-        # A categorical label has no one variance to keep away from zero, so its weights are.
+        # A categorical label has a variance for each class, so its weights are regularised instead.
         return self.regularized(weights, groups) if any(v.ndim == 2 for v in kept) else weights
 
     def normalized(self, scores: Floats, groups: Ints) -> Floats:

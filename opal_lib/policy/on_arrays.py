@@ -13,14 +13,7 @@ from opal_lib.core.errors import OpalError
 from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import checked_estimands
-from opal_lib.estimands.on_arrays import (
-    ONLY_LABEL,
-    Arrays,
-    Classes,
-    by_label,
-    class_probabilities,
-    label_named,
-)
+from opal_lib.estimands.on_arrays import Arrays, Classes, by_label, class_probabilities, label_named
 from opal_lib.labels.base import Label
 from opal_lib.policy.base import Candidates
 from opal_lib.policy.kinds import policy_for
@@ -80,13 +73,8 @@ def choose_probabilities(
         [0.7, 0.7, 0.3, 0.3]
     """
     names = list(predictions) if isinstance(predictions, Mapping) else None
-    given = zip(
-        names or [ONLY_LABEL],
-        by_label(predictions, names, "predictions"),
-        by_label(variance, names, "variance", required=False),
-        by_label(classes, names, "classes", required=False),
-        strict=True,
-    )
+    optional = {"variance": variance, "classes": classes}
+    given = by_label(names, {"predictions": predictions}, optional)
     labels, forecasts, variances = zip(*(_checked(*one) for one in given), strict=True)
     size = len(forecasts[0])
     if any(len(forecast) != size for forecast in forecasts):

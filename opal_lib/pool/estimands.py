@@ -35,7 +35,6 @@ from opal_lib.estimands.means import (
 from opal_lib.estimands.pairs import KendallTau, UStatistic
 from opal_lib.estimands.quantile import Quantile
 from opal_lib.estimands.regression import OLS, Logistic, Poisson
-from opal_lib.estimands.selection import Selection
 from opal_lib.labels.base import Label
 from opal_lib.labels.categorical import class_numbers
 from opal_lib.pool.reading import CLUSTER
@@ -79,7 +78,7 @@ def build_estimands(
             estimand.null = settings.null
         if estimand.log_scale and estimand.null <= 0:
             raise OpalError(f"estimand.null must be positive for the {estimand.name}.")
-        check_label_kind(estimand, Selection(estimand, design.labels), design.estimator == "tmle")
+        check_label_kind(estimand, design.labels, design.estimator == "tmle")
         if design.pilot.density_ratio and not estimand.linear:
             raise OpalError(f"pilot.density_ratio does not support the {estimand.name}.")
         members.append(estimand)

@@ -27,7 +27,7 @@ class Draw:
 
     stretch: Stretch
     considered: Ints  # the rows that had a chance
-    probabilities: Floats  # of their having been drawn, in this round or an earlier one
+    probabilities: Floats  # of each having been drawn, in this round or an earlier one
     selected: Ints  # the positions, in `considered`, of the rows to label
 
     @property
@@ -49,7 +49,7 @@ class Past:
 
     requested: Bools
     probabilities: Floats  # of having been drawn in any round
-    lost: Floats  # the part of that from rounds that gave no label
+    lost: Floats  # the part of each probability that came from rounds that gave no label
     # What each round added to each requested row's probability, in the order of the pool's rows.
     added: Floats
 

@@ -28,7 +28,7 @@ class Cumulative(SamplingDesign):
         super().__init__(design.segments, design.seed, design.exact)
         self.order, self.folds, self._past = design.order, folds, past
         self._requested, self._old = past.requested[self.order], past.probabilities[self.order]
-        self._credited = self._old - past.lost[self.order]
+        self._credited = self._old - past.lost[self.order]  # from the rounds that gave labels
 
     @classmethod
     def continuing(
@@ -49,7 +49,7 @@ class Cumulative(SamplingDesign):
         return self.order
 
     def policy_budget(self, fold: int, budget: float, size: int) -> float:
-        """Each round aims at the best sample that its own labels could complete."""
+        """The fold's labels so far and in this round, as if this round were the last."""
         return float(self._credited[fold :: self.folds].sum()) + self._fold_size(fold, size)
 
     def _fold_size(self, fold: int, size: int) -> float:
@@ -84,7 +84,7 @@ class Cumulative(SamplingDesign):
     def thresholds(self, drawn: Draw, number: int) -> Floats:
         """The least cumulative probability at which each drawn row would have been drawn.
 
-        Given that round `number` drew it, that is uniform over what the round added.
+        Given that round `number` drew a row, its threshold is uniform over what the round added.
         """
         added = (drawn.probabilities - self._old)[drawn.selected]
         randoms = uniforms(len(added), self.seed, Stream.THRESHOLDS, number)

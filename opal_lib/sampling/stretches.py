@@ -26,7 +26,7 @@ class Stretches(SamplingDesign):
 
     @staticmethod
     def least_useful_budget(progress: Progress) -> int:
-        """A few labels that must stand for all the rows not yet visited weigh too much."""
+        """If few labels must stand for all the unvisited rows, their weights are too large."""
         share = progress.visited / (progress.rows + progress.rows_to_come or 1)
         return math.ceil(progress.spent * (1 - share) / (1 + share))
 

@@ -12,9 +12,8 @@ from opal_lib.simulation.study import Truth
 
 def summarize(trials: pd.DataFrame, truths: Sequence[Truth]) -> pd.DataFrame:
     lines = []
-    for (method, budget, target), part in trials.groupby(
-        ["method", "budget", "target"], sort=False
-    ):
+    parts = trials.groupby(["method", "budget", "target"], sort=False)
+    for (method, budget, target), part in parts:
         line = {"method": method, "budget": budget, "target": truths[target - 1].name}
         lines.append(line | figures(part, truths[target - 1]))
     return pd.DataFrame(lines)

@@ -96,8 +96,8 @@ class _SimulatedSteps(Steps):
         for cells in columns:
             cells[self._failures.random(len(cells)) < self._trial.failure_rate] = "failed"
 
-        def check(panel: Reader) -> list[Receipt]:
-            pairs = zip(panel.checkers, columns, strict=True)
+        def check(reader: Reader) -> list[Receipt]:
+            pairs = zip(reader.checkers, columns, strict=True)
             codes = round_.codes(round_.ids)  # repeats and controls change no interval
             return [checker.check_cells(codes, cells.tolist()) for checker, cells in pairs]
 

@@ -9,7 +9,7 @@ from scipy.stats import contingency
 import opal_lib as opal
 from benchmarks.pools import WeightedMean, generated_pool, pair_kernel, relative_gap
 from opal_lib.estimands.base import Sample
-from opal_lib.estimands.group_means import GroupMeans
+from opal_lib.estimands.means import GroupMeans
 from tests.opal_lib.estimands.label_cases import CASES
 from tests.subclasses import built_in_subclasses
 

@@ -12,7 +12,6 @@ from opal_lib.estimands.pairs import KendallTau
 from opal_lib.inference.engine import infer
 from opal_lib.inference.interval_method import todays_method
 from opal_lib.inference.samples import WeightedSample
-from opal_lib.simulation import sampled_pools
 from tests.helpers import POOL, design, run
 
 MEAN = {"kind": "mean"}
@@ -104,7 +103,7 @@ def test_each_trial_has_its_own_sample_and_the_truth_is_the_wholes():
 
 
 def test_a_simulation_says_when_part_of_the_pool_stands_in(monkeypatch):
-    monkeypatch.setattr(sampled_pools, "MOST_ROWS", 200)
+    monkeypatch.setattr("opal_lib.simulation.study.MOST_ROWS", 200)
     with pytest.warns(UserWarning, match="A random 200 of the pool's 400 rows stand in"):
         found = simulate(on_sample(50), POOL, trials=2, workers=1)
     held = run(on_sample(200)).interval().estimate

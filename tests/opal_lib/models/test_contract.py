@@ -58,7 +58,7 @@ def with_numbers(name, likelihood, seed):
 def with_classes(name, likelihood, seed):
     x, _, classes = generated(SIZE, 4, seed, strength=1.5)
     given = softmax(x / 2 + generated(SIZE, 4, 9)[0] / 4, axis=1)
-    none, media = Scales.of_columns(SIZE, [], [], []), Media(x / 2, NO_CONTENTS)
+    none, media = Scales.of_columns(SIZE), Media(x / 2, NO_CONTENTS)
     inputs = Inputs(ROWS, ROWS, ROWS % 2, Scales(x, x, x), none, None, given, media=media)
     return inputs, classes.astype(float), ClassProbabilities(likelihood, range(4))
 
