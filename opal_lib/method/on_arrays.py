@@ -272,8 +272,9 @@ def _cross_fit(
 
     tuned = tuned_predictions(CrossFit(forecast, held_out), folds, tuner, groups, likelihood)
     if likelihood.discrete:
-        # A prediction of exactly 0 or 1 may still be wrong, so its variance must not be zero.
-        return tuned.predictions, np.sqrt(likelihood.variance(tuned.predictions))
+        # Only the variances' ratios matter, and predictions of exactly 0 and 1 would give 0 / 0.
+        variance = np.maximum(tuned.predictions * (1 - tuned.predictions), 1e-30)
+        return tuned.predictions, np.sqrt(variance)
     spread = np.empty(len(given))
     for fold, tuning, own in zip(folds, tuned.tunings, held_out, strict=True):
         known = fold.training.known
