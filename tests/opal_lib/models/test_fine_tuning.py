@@ -177,7 +177,6 @@ def test_the_encoder_itself_learns_and_holds_out_only_what_it_has_not_seen(kind,
         return model, model.fit(inputs, labels[:count], data.label_info.given.shrunk(inputs))
 
     first = fitted(24)[0]
-    assert first.weights() == fitted(24)[0].weights()
     adapters = [t for n, t in safetensors.numpy.load(first.weights()).items() if "lora_B" in n]
     assert adapters and all(tensor.any() for tensor in adapters)
     second, held_out = fitted(36, first.weights())
@@ -191,8 +190,9 @@ def test_the_encoder_itself_learns_and_holds_out_only_what_it_has_not_seen(kind,
     assert np.corrcoef(predictions[:-1], labels[36:49])[0, 1] > 0.7
 
     known = replace(
-        requested_rows([], state.label_results)[0], rows=np.arange(36), labels=labels[:36]
+        requested_rows([], state.label_results)[0], rows=np.arange(24), labels=labels[:24]
     )
     model = fine_tune(state.design, pool, TrainingSet(known, np.arange(0)), 1, Weights())
+    assert model.forecaster.weights() == first.weights()  # the same labels and seed
     assert model.forecaster.describe()["fine-tuned encoder"]["share"] > 0
     assert np.isfinite(model.forecast).all()
