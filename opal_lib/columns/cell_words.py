@@ -31,6 +31,16 @@ VALUES |= {"pass", "fail", "failed", "missing", "pending", "error", "n.d.", "nt"
 ABSENCE = re.compile(r"(?i)normal|benign|healthy|control|clean|ham|safe|absent|none|ok|other|-1")
 NEGATED = re.compile(r"(?i)(?:no|non|not|un|in|ir|dis)[\W_]*(.+)")
 
+# Numbers that stand in for a missing value: -9, 999, -888, 9998, and the limits of a machine.
+STAND_IN = re.compile(
+    r"-9|-?(9{2,}[678]?(\.9+)?|7{3,}|8{3,})|-?(3276[78]|65535|214748364[78]|[\d.]+e\+[3-9]\d)"
+)
+NO_RESULT = re.compile(r"missing|no (data|result|value)|not (measur|test|determ|done|avail|rated)")
+# What a note calls a cell's look, if it explains one.
+LOOKS = re.compile(
+    r"(?i)\b(colou?r|highlight|shad|bold|italic|(red|yellow|orange|gr[ae]y|blue|green|pink)\b)"
+)
+
 # Signs and limits.
 
 SIGNS = {sign: sign for sign in ("<", ">", "<=", ">=")} | {"<<": "<", ">>": ">"}
@@ -56,9 +66,10 @@ NOT_DETERMINED = re.compile(r"(?i)\bn\.?/?d\b.{0,12}not (determined|done)")
 
 PASS = re.compile(
     r"(qc )?(pass(ed)?|ok(ay)?|good|valid(ated)?|manually validated|approved?|accept(ed|able)?|"
-    r"submitted|completed?|done|final|released|reported|verified|included?|in spec|no flags?|"
+    r"submitted|completed?|done|final|released|reported|verified|included?|no flags?|"
     r"authori[sz]ed|amended|corrected|confirmed|reviewed|checked|retested|repeated|finished|"
-    r"success(ful)?|converged|normal|within (limits|range|spec)|meets criteria|"
+    r"success(ful)?|converged|normal|(with)?in (\w+ ){0,2}(limits|range|spec)|"
+    r"meets criteria|"
     r"not? (an )?(errors?|issues?|outlier|excluded|flagged)|bestanden|i\.? ?o\.?|合格|[p✓✔])( qc)?"
     r"|pass(ed)? ?[-(] ?(auto\w*|manual\w*|reviewed)\)?"
 )
@@ -70,10 +81,10 @@ FAIL = re.compile(
     r"disagree|incorrect|do not (use|report)|nicht bestanden|n\.? ?i\.? ?o\.?|不合格|[✗✘])( qc)?"
 )
 FAIL_WITH_CAUSE = re.compile(rf"{FAIL.pattern}\s*[-–:(,;].*")
-PLAIN_PASSES = {"pass", "passed", "ok", "valid"}  # beside these, another word is an objection
+PLAIN_PASSES = {"pass", "passed", "ok", "valid", "final"}  # these make a status of any column
 PROBLEM = re.compile(
     r"insoluble|precipitat|\blost|insufficient|ha?emoly|degraded|expired|suspect|warn|question|"
-    r"unreliable|error|fail|invalid|reject|\bbad\b"
+    r"unreliable|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete"
 )
 DO_NOT_USE = re.compile(r"(do not|don't) (use|report)( this \w+)?($|[.!,;)]| -)")
 WAS_REPEATED = re.compile(r"repeat|re-?(run|ran|test)|redone")
@@ -89,7 +100,6 @@ ENDPOINT = re.compile(
 )
 # What a row of units has in the id's column.
 UNITS_CAPTION = re.compile(rf"(?i)\W*({UNIT}|unit\(s\)|ед\. ?изм)?\W*")
-STATISTICS = {"mean", "average", "median", "sd", "stdev", "sem", "cv", "%cv"}
 SUMMARY = re.compile(
     r"(?:(?:grand|overall|column|sub)[ -]?)?"
     r"(?:totals?|sum|mean|average|avg|median|count|n|min|max|minimum|maximum|sd|std|stdev|"

@@ -13,7 +13,6 @@ _REPLICATE = re.compile(
     r"[ _=#.-]*)(\d{1,2}|(?<=[ _-])[A-F])",
     re.I,
 )
-_SECOND_REPLICATE = re.compile("|".join(sorted(vocabulary.REPEATS)), re.I)
 _BARE_REPLICATE = re.compile(r"\d{1,2}|[A-F]")
 _SUMMARY = re.compile(r"mean|avg|average|median|geo ?mean|geometric mean", re.I)
 _MAY_LEAD = re.compile(rf"%|pct|percent|{_SUMMARY.pattern}|{_REPLICATE.pattern}", re.I)
@@ -24,6 +23,7 @@ _SEPARATOR = re.compile(r"[ _,./-]+|(?=%)|(?<=%)|(?<=\d)(?=[pnuμm]M$)")
 _ANY_GAP = re.compile(
     rf"{_SEPARATOR.pattern}|(?:{CAPITALISED_WORD.pattern}|(?<=\d)(?=[A-Z]))(?=[A-Za-z]{{2}})"
 )
+_FOOTNOTE_MARK = re.compile(r"(?:[*†‡＊]|(?<=[\d)\]])(?:[¹²³⁴⁵⁶⁷⁸⁹]|\^[a-z])){1,3}(?= ?[(\[]|\s*$)")
 _LONGEST = 120  # a longer text is a sentence, and no heading
 _NOT_AFTER_A_NAME = ("d", "g", "h", "l", "m", "s", "au", "pa", "da", "eq", "cal", "cells", "copies")
 LONGEST_HEADING = 300  # the rest of a heading is not read
@@ -48,7 +48,7 @@ def describe(text: str, heading: Heading, bracketed: bool = True) -> Heading | N
     text = text.strip()
     if found := _REPLICATE.fullmatch(text):
         return replace(heading, replicate=found[1])
-    if _SECOND_REPLICATE.fullmatch(text):
+    if text.casefold() in vocabulary.REPEATS:
         return replace(heading, replicate="2")
     if _BARE_REPLICATE.fullmatch(text):
         return replace(heading, replicate=text, is_numbered=True)
@@ -106,7 +106,8 @@ def _shorter_names(
 
 def _tidied(heading: str) -> str:
     """On one line, and without a footnote's mark."""
-    return " ".join(unicodedata.normalize("NFKC", heading).split()).rstrip("*†‡ ")
+    heading = _FOOTNOTE_MARK.sub("", heading)
+    return " ".join(unicodedata.normalize("NFKC", heading).split())
 
 
 def split_unit(name: str) -> tuple[str, str | None]:

@@ -42,7 +42,9 @@ _CONCENTRATION = re.compile(r"[a-z]?M|[a-z]?(g|mol)/[a-z]?L|pp[mb]")
 _WORD_WITHOUT_NUMBER = re.compile(
     r"(?<![\w/])(?<!\d[ -])[^\W\d][\w/]*+(?![)\]]? ?[:=,;\t] ?\d)(?![)\]]? \d[\d.]*$)"
 )
-_PLAIN_WORDS = re.compile(r"[A-Za-z]{1,20}(/[A-Za-z]{1,20})*")
+# Too like ordinary words to mark a text as a unit, but safe to convert once stated as one.
+_ALSO_CONVERTED = {"inch", "inches", "ft", "bar", "mbar", "psi", "atm", "V", "kV", "W", "kW", "MPa"}
+_ALSO_CONVERTED |= {"J", "K", "U", "kU", "MHz"}
 
 
 def _trimmed(text: str) -> str:
@@ -66,6 +68,8 @@ def known_unit(text: str) -> str | None:
     above, below = list[str](), list[str]()
     for slash, word, exponent in (term.groups() for term in terms):
         usable = word in _SYMBOLS or (len(terms) > 1 and word in _ONLY_IN_COMPOUNDS)
+        if word[0] == "M" and word[1:] in ("IU", "U", "V", "Pa", "Hz"):
+            return None  # mega, or milli in capitals
         if (symbol := word if usable else _SPELLINGS.get(word.casefold())) is None:
             return None
         power = int(exponent or 1) * (-1 if slash else 1)
@@ -143,6 +147,8 @@ def are_alike(a: str, b: str) -> bool:
 
 def _share_of(unit: str) -> str | None:
     """Pint takes mg/kg, mL/L and mmol/mol for plain numbers, but they cannot be converted."""
+    if unit in ("ppm", "ppb"):
+        return "g"  # by mass, as is usual
     found = re.fullmatch(r"[a-z]?(g|L|mol)/[a-z]?\1", unit)
     return found[1] if found else None
 
@@ -152,8 +158,9 @@ def _registry() -> Any:
     import pint
 
     registry: Any = pint.UnitRegistry()
-    for name in ("IU", "Eq", "cells", "copies", "CFU", "RFU", "RLU"):
+    for name in ("IU", "Eq", "cells", "copies", "CFU", "RFU", "RLU", "cpm"):
         registry.define(f"{name} = [{name}]")
+    registry.define("ppb = 1e-9")
     return registry
 
 
@@ -167,9 +174,10 @@ def _conversion(source: str, target: str) -> tuple[float, float] | None:
     # Beside a molar unit, "nm" and "um" are molar too, typed in the wrong case.
     if is_concentration(source) or is_concentration(target):
         source, target = (re.sub(r"^([pnum])m$", r"\1M", unit) for unit in (source, target))
-    # A percentage does not say what it is of. Pint evaluates expressions, so it gets only names.
+    # A percentage does not say what it is of. Pint reads "gr" as the grain, "rpm" in radians and
+    # "dBm" as a logarithm, and it evaluates expressions. So it gets only the units listed here.
     units = (source, target)
-    if "%" in units or not all(known_unit(u) or _PLAIN_WORDS.fullmatch(u) for u in units):
+    if "%" in units or not all(known_unit(u) or u in _ALSO_CONVERTED for u in units):
         return None
     if len({_share_of(unit) for unit in units} - {None}) > 1:
         return None

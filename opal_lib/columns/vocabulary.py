@@ -172,8 +172,8 @@ LIMIT = r"(?:[lu]?lo[dq]|mdl|mql|rl|dl)"
 BEYOND_LIMIT = (
     r"(?:[<>≤≥＜＞]=?|below|above|under|over|less than|greater than|exceeds) ?(?:the )?"
     rf"(?:{LIMIT}|(?:detection|quantification|quantitation|reporting) limit|limit of \w+|"
-    r"(?:top|max\w*|highest|lowest|min\w*)(?: \w+){0,2}|(?:\w+ )?range)|b[lq][ql]|bdl|bloq|aloq|"
-    r"out of range|not detected|undetected|non.?detect"
+    r"(?:top|max\w*|highest|lowest|min\w*)(?: \w+){0,2}|(?:\w+ ){0,2}range)|b[lq][ql]|bdl|"
+    r"bloq|aloq|out of range|not detected|undetected|non.?detect"
 )
 LIMIT_COLUMN = _any_of(rf"\b{LIMIT}\b|(detect|quanti|reporting).*limit|limit.*(detect|quanti)")
 # The whole names of columns that say with a yes, or with a no, that the value is only a limit.
@@ -213,7 +213,21 @@ CONDITIONS = _words(
 )
 # Words that name many things, and so count only with other evidence.
 MAYBE_ENDPOINT = CONDITIONS | _words("assay test type time")
-TIMEKEEPING = _words("work lead submit accept approval seconds")  # as in an annotator's "lead time"
+# In a cell, or in a sheet's or a file's name, these only tell one run from another.
+SEQUENCE = (INCIDENTAL | CONTEXT | REPEATS) | _words(
+    "sheet key csv tsv txt xls xlsx ods json jsonl zip gz parquet inbox results labels export copy "
+    "part first second third one two three last late early new old more extra rest again rerun "
+    "resend original corrected fixed v of and the day week jan feb mar apr may jun jul aug sep oct "
+    "nov dec"
+)
+# The last word of a column that describes the item or the method, and so is no status.
+ATTRIBUTES = (CLUSTERS | MAYBE_ENDPOINT | DESCRIBES | IDENTIFIES | COMPOUNDS | ID_NAMES) | _words(
+    "project program vendor supplier salt form solvent vehicle buffer medium media method protocol "
+    "platform group set library line sex gender race ethnicity nationality region city location "
+    "colour color journal channel domain lang origin mode formatting"
+)
+ATTRIBUTES |= ANSWERS | ANSWERS_IF_VOUCHED | OUTCOMES_OF_MEDIA | INITIALS
+ATTRIBUTES = (ATTRIBUTES | ABOUT_ANOTHER_COLUMN | ABOUT_A_PREDICTION) - {"state", "decision"}
 
 # Flags.
 
@@ -227,11 +241,15 @@ YES_IS_BAD = _words(
 )
 WARNINGS = _words("flag flags flagged warning warnings")
 QUALITY = _words("qc qa quality validity verdict")
-PROGRESS = _words("status state review approval")
+PROGRESS = _words(
+    "status state review approval disposition statut stato estado état 状态 状態 상태 статус"
+)
 FLAGS = YES_IS_GOOD | YES_IS_BAD | WARNINGS | QUALITY | PROGRESS
 FLAG_ROLE = _any_of(*sorted(FLAGS, key=lambda word: (-len(word), word)))  # anywhere in a name
 # Words with other meanings too. They count only as a column's whole name, and only hold a row.
 YES_MAY_BE_GOOD = _words("use used keep accept success converged correct agree")
+FINISHED = _words("complete completed finished")  # also at the end of a longer name
+BY_A_PERSON = _words("human manual manually")
 YES_MAY_BE_BAD = _words(
     "void voided deleted removed ignore ignored skip drop knockout bad suspect contaminated "
     "tainted error errors"
@@ -239,7 +257,7 @@ YES_MAY_BE_BAD = _words(
 NEGATIONS = _words("not non no")
 FILLERS = (CONTEXT | NEGATIONS) | _words(
     "is was has do to in from for message code reason check label responses response comment "
-    "comments"
+    "comments annotated labeled labelled generated"
 )
 # The first word of a name such as "Date approved", and the last of "QC date" or "Approved by".
 BEGINS_NO_FLAG = _words("date time total number count")

@@ -38,6 +38,10 @@ class Code(StrEnum):
     ANSWER_OR_MEASUREMENT = auto()  # 0 or 1, under a threshold
     MERGED_CELL = auto()
     FLAGGED = auto()
+    FORMATTED = auto()  # struck out, hidden, or in a colour that a note explains
+    IMPOSSIBLE_VALUE = auto()  # a stand-in such as -999, or a concentration below zero
+    CONTRADICTED = auto()  # by a second column, or by a note
+    ANSWER_OR_FAILURE = auto()  # "Fail" may be the item's result, and not the assay's
     CENSORED = auto()  # held or failed, as label.censored says
     UNCLEAR_SIGN = auto()
     MAYBE_NOT_DETECTED = auto()

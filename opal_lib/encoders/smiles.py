@@ -54,10 +54,26 @@ def fingerprint_matrix(packed: pd.Series) -> sparse.csr_array:
 
 
 def scaffolds(smiles: pd.Series) -> list[str]:
-    """Each compound's Bemis–Murcko scaffold. It is empty if there is no ring, or no molecule."""
+    """Each compound's Bemis–Murcko scaffold. It is empty if there is no ring, or no molecule.
+
+    A salt or a solvate has the scaffold of its neutral parent.
+    """
     from rdkit import Chem, rdBase
+    from rdkit.Chem.MolStandardize import rdMolStandardize
+    from rdkit.Chem.SaltRemover import SaltRemover
     from rdkit.Chem.Scaffolds import MurckoScaffold
 
+    salts, uncharger = SaltRemover(), rdMolStandardize.Uncharger()
+
+    def scaffold(text: str) -> str:
+        if (molecule := Chem.MolFromSmiles(text) if text else None) is None:
+            return ""
+        molecule = uncharger.uncharge(molecule)
+        if "." in text:  # a known counter-ion goes first, as it may be larger than the compound
+            stripped = salts.StripMol(molecule, dontRemoveEverything=True)
+            fragments = Chem.GetMolFrags(stripped, asMols=True)
+            molecule = max(fragments, key=lambda m: (m.GetNumHeavyAtoms(), Chem.MolToSmiles(m)))
+        return str(MurckoScaffold.MurckoScaffoldSmiles(mol=molecule))
+
     with rdBase.BlockLogs():
-        molecules = (Chem.MolFromSmiles(text) if text else None for text in smiles)
-        return [MurckoScaffold.MurckoScaffoldSmiles(mol=m) if m else "" for m in molecules]
+        return list(map(scaffold, smiles))

@@ -12,7 +12,7 @@ from opal_lib.core.arrays import Floats
 from opal_lib.core.errors import OpalError, listed
 from opal_lib.encoders.smiles import describe_molecules
 from opal_lib.labels.categorical import class_numbers
-from opal_lib.tables.cells import category, cell_text
+from opal_lib.tables.cells import ESCAPED_RETURN, category, cell_text
 from opal_lib.tables.numbers import PLAIN, AmbiguousNumber, NumberStyle
 from opal_lib.tables.table import Table
 
@@ -25,7 +25,8 @@ _MOST_UNKNOWN_CLASSES = 0.2  # of a prediction column's cells, beyond which it i
 def text_column(cells: pd.Series) -> pd.Series:
     if pd.api.types.is_integer_dtype(cells) or isinstance(cells.dtype, pd.StringDtype):
         text = pc.utf8_trim_whitespace(pa.array(cells).cast(pa.large_string()).fill_null(""))
-        if pc.all(pc.string_is_ascii(text)).as_py():
+        is_escaped = pc.any(pc.match_substring(text, ESCAPED_RETURN)).as_py()
+        if pc.all(pc.string_is_ascii(text)).as_py() and not is_escaped:
             return pd.Series(text, dtype=_TEXT)
     texts = [cell_text(cell).encode(errors="replace").decode() for cell in cells]
     return pd.Series(texts, dtype=_TEXT)

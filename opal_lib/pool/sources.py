@@ -17,7 +17,7 @@ from opal_lib.tables.content import Content, chunks
 from opal_lib.tables.reader import read_table
 from opal_lib.tables.streaming import read_pieces
 from opal_lib.tables.structure.headers import id_place, texts
-from opal_lib.tables.structure.stacking import closing_note, closing_rows
+from opal_lib.tables.structure.stacking import closing_rows, left_out_note
 from opal_lib.tables.table import (
     POOL_LIMITS,
     Table,
@@ -138,5 +138,5 @@ def _frame_table(frame: pd.DataFrame, wanted: Wanted, name: str) -> Table:
     last = frame.tail(30).to_numpy(object).tolist()
     kept = len(frame) - closing_rows(last, id_place(texts(list(frame.columns)), wanted))
     table = Table.of_frame(frame.iloc[:kept], wanted, name)
-    table.notes += [closing_note(k + 1, last[k - len(frame)]) for k in range(kept, len(frame))]
+    table.notes += [left_out_note(k + 1, last[k - len(frame)]) for k in range(kept, len(frame))]
     return table

@@ -99,7 +99,10 @@ class _SimulatedSteps(Steps):
         def check(reader: Reader) -> list[Receipt]:
             pairs = zip(reader.checkers, columns, strict=True)
             codes = round_.codes(round_.ids)  # repeats and controls change no interval
-            return [checker.check_cells(codes, cells.tolist()) for checker, cells in pairs]
+            return [
+                checker.check_cells(codes, cells.tolist(), are_known=True)
+                for checker, cells in pairs
+            ]
 
         inbox.give_labels(log, check)
         if state.outstanding(round_):

@@ -17,6 +17,7 @@ class Column:
     merged: set[int] = field(default_factory=set)  # rows that only repeat a merged cell
     uncertain_text: bool = False  # U+FFFD stands for bytes whose code page is not known
     plain_names: tuple[str, ...] = ()  # such as "label" for "Answer.label"
+    looks: dict[int, str] = field(default_factory=dict)  # by row, as in `SheetRow`
 
 
 @dataclass
@@ -51,6 +52,9 @@ class Block:
         for column in self.columns:
             column.cells = [column.cells[k] for k in kept]
             column.merged = {new for new, old in enumerate(kept) if old in column.merged}
+            column.looks = {
+                k: column.looks[old] for k, old in enumerate(kept) if old in column.looks
+            }
 
 
 @dataclass

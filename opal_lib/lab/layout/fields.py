@@ -1,6 +1,7 @@
 """A column of a lab's table, with what its name and its cells suggest."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +17,11 @@ _NO_NAME = re.compile(r"(?i)(unnamed: ?\d+.*|column ?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d|.*\d:\d\d")  # or a time of day
 FEW_VALUES = 12  # a column with more is free text, or has a value for each row
 _LONGEST_KIND = 40
+
+
+def normalised(text: object) -> str:
+    plain = unicodedata.normalize("NFKC", category(text)[:300]).casefold().replace("_", " ")
+    return " ".join(plain.split()).rstrip(".") or plain
 
 
 @dataclass(eq=False)
@@ -61,7 +67,7 @@ class Field:
         """Each row's value in the spelling that came first, or "" for a blank."""
         first: dict[str, str] = {}
         short = {text: category(text)[:_LONGEST_KIND] for text in self.filled}
-        spelled = {text: first.setdefault(own.casefold(), own) for text, own in short.items()}
+        spelled = {text: first.setdefault(normalised(own), own) for text, own in short.items()}
         return [spelled.get(text, "") for text in self.texts]
 
     @cached_property
@@ -97,6 +103,20 @@ class Field:
         if words and words[-1] in vocabulary.INCIDENTAL and not self.words & vocabulary.CONDITIONS:
             return True
         return bool(self.filled) and all(map(_DATE.match, self.filled))
+
+    @cached_property
+    def is_attribute(self) -> bool:
+        """Whether the name is known for a fact about the item, as "Country of birth" is."""
+        words = [word for word in self.own_words if word.isalpha()]
+        last = (words[: words.index("of")] if "of" in words[1:] else words or [""])[-1]
+        patterns = (vocabulary.OUTCOMES, vocabulary.MEASUREMENTS, vocabulary.PREDICTS)
+        is_listed = not vocabulary.ATTRIBUTES.isdisjoint([last, last.removesuffix("s")])
+        return is_listed or any(pattern.fullmatch(last) for pattern in patterns)
+
+    @cached_property
+    def own_words(self) -> list[str]:
+        """The name's words, less those of the fields that a nested field is in."""
+        return name_words(self.column.plain_names[-1] if self.column.plain_names else self.heading)
 
     @property
     def is_comment(self) -> bool:

@@ -23,7 +23,7 @@ from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import closeness, label_names
 from opal_lib.lab.request.plates import SHAPES, plates_named_in, well_name, well_place
 from opal_lib.tables.block import Block, Column, Contents
-from opal_lib.tables.cells import category, cell_text
+from opal_lib.tables.cells import category, cell_text, looks_numeric
 from opal_lib.tables.reader import block_of_frame, read_blocks
 from opal_lib.tables.table import RESULT_LIMITS, BadRow, UnreadableTable, Wanted
 
@@ -203,7 +203,8 @@ class PlateReader:
 
     def _of_grids(self, file: str, found: Contents) -> Contents:
         """One unclear grid holds its whole sheet, since the names may stand under the grids."""
-        sheets = [list(own) for _, own in groupby(found.blocks, lambda block: block.place)]
+        with_results = self._without_maps(found.blocks)
+        sheets = [list(own) for _, own in groupby(with_results, lambda block: block.place)]
         read = [[self._named(g, file * (len(sheets) == 1), own) for g in own] for own in sheets]
         counts = Counter(name for own in read for name in own)
         blocks = []
@@ -217,6 +218,41 @@ class PlateReader:
                     problem = "another grid beside it is not plainly named; mend that one"
                 blocks.append(self._of_grid(grid, name, problem))
         return Contents(blocks, found.notes)
+
+    def _without_maps(self, grids: list[Block]) -> list[Block]:
+        """A grid with no result, such as a plate map, only lends its text to its neighbour."""
+        labels = [one.label for one in self.designs]
+        words = {
+            cell_text(w).casefold() for one in labels for w in (*one.known_words(), *one.words)
+        }
+
+        def has_results(grid: Block) -> bool:
+            texts = (cell_text(cell).casefold() for cell in grid.columns[1].cells)
+            return any(text in words or looks_numeric(text) for text in texts)
+
+        def plates(grid: Block) -> set[str]:
+            return {name for text in grid.titles for name in plates_named_in(text)}
+
+        maps = [not (grid.bad_rows or has_results(grid)) for grid in grids]
+        if all(maps):
+            return grids
+        kept: list[Block] = []
+        above: list[str] = []
+        for k, (grid, is_map) in enumerate(zip(grids, maps, strict=True)):
+            later = [one for one in grids[k + 1 : k + 2] if one.place == grid.place]
+            earlier = [one for one in kept[-1:] if one.place == grid.place]
+            # Under a plate's name of its own, it is that plate's grid, though not yet filled in.
+            is_of_another = bool(plates(grid) - set().union(*map(plates, earlier + later)))
+            if not is_map or (is_of_another and all(map(plates, later)) and (earlier or later)):
+                kept.append(replace(grid, titles=[*above, *grid.titles]))
+                above = []
+            elif later and (not earlier or not plates(later[0])):
+                above += grid.titles
+            else:
+                for one in earlier if not later else []:
+                    one.below = [*above, *grid.titles, *grid.below]
+                above = []
+        return kept
 
     def _named(self, grid: Block, file: str, beside: list[Block]) -> tuple[str, int] | _Unclear:
         """The grid's plate, and the number of its label."""
@@ -244,6 +280,7 @@ class PlateReader:
             reason = f"the grid with its row A here was not read: {problem}"
             return replace(empty, bad_rows=[BadRow(grid.lines[0], "", reason, Code.UNCLEAR_WELL)])
         ids.cells, values.cells = [self._code(plate, str(well)) for well in wells], cells
+        values.looks = grid.columns[1].looks
         # Its text may state a unit, as a table's title or footnote may.
         grid = replace(grid, columns=[ids, values], titles=[*grid.titles, *grid.below])
         spare = (k for k, well in enumerate(wells) if (plate, well) not in self.codes)

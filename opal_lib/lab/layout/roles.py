@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 
-from opal_lib.columns import units, vocabulary
+from opal_lib.columns import cell_words, units, vocabulary
 from opal_lib.columns.cell_words import sign_of
 from opal_lib.columns.headings import Heading, bare_name, describe_all, match_heading, split_unit
 from opal_lib.columns.names import column_key, name_words
@@ -13,8 +13,8 @@ from opal_lib.config.schema import LabelDesign
 from opal_lib.core.errors import listed
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.record import ColumnRole
-from opal_lib.tables.block import Block
-from opal_lib.tables.cells import cell_text
+from opal_lib.tables.block import Block, Column
+from opal_lib.tables.cells import HIDDEN, STRUCK_OUT, cell_text, looks_numeric
 from opal_lib.tables.table import UnreadableTable, Wanted
 
 # A workbook's colours, hidden rows and struck-out cells are read as a column of this name.
@@ -91,11 +91,38 @@ class Layout:
         sent = [name for name in sent if name not in design.lab.accept]
         rest = (f for f in fields if f is not self.id and f not in self.values)
         self.others = [field for field in rest if not field.is_named(sent)]
+        self.formatting = self._formatting()
+        self.others += filter(None, [self.formatting])
+
+    def _formatting(self) -> Field | None:
+        """A column that says which rows have an id or a value that stands out."""
+        cells: list[object] = [""] * len(self.block.lines)
+        for field in filter(None, [self.id, *self.values]):
+            looks = {row: field.column.looks.get(row, "") for row in self.result_rows}
+            counts = Counter(looks.values())
+            usual = "" if "" in counts else max(counts, key=counts.__getitem__, default="")
+            for row, look in looks.items():
+                if look in (STRUCK_OUT, HIDDEN):
+                    cells[row] = look
+                elif look != usual:
+                    cells[row] = cells[row] or "highlighted"
+        field = Field(len(self.fields), Column(FORMATTING, cells=cells))
+        return field if any(cells) and not self._is_ignored(field) else None
 
     def note_role(self, role: ColumnRole, *fields: Field) -> None:
         """Note that these columns bear on the label's values."""
         for field in fields:
             self.roles.setdefault(role, set()).add(field)
+
+    @cached_property
+    def annotator(self) -> Field | None:
+        """Prodigy names the annotator in `_session_id`."""
+        named = (
+            field
+            for field in self.others
+            if vocabulary.ANNOTATOR.search(field.spaced) or field.heading == "_session_id"
+        )
+        return next(named, None) if len(self.values) == 1 else None
 
     def has_role(self, field: Field) -> bool:
         return any(field in fields for fields in self.roles.values())
@@ -120,25 +147,28 @@ class Layout:
     @cached_property
     def notes(self) -> list[str]:
         """The text above and below the table. A footnote arrives as a row with no result."""
-        notes = [*self.block.titles, *(bad.text for bad in self.block.bad_rows)]
+        ids = self.id.texts if self.id else []
+        by_length = sorted(filter(None, ids), key=len) or [""]
+        usual = by_length[(len(by_length) - 1) // 3]  # an id, though notes stand among the ids
+
+        def is_prose(text: str) -> bool:
+            has_marks = any(mark in text and mark not in usual for mark in ":=(*")
+            return " " in text and (has_marks or text.count(" ") > usual.count(" ") + 1)
+
+        notes = list(self.block.titles)
+        notes += [bad.text for bad in self.block.bad_rows if is_prose(bad.text.split(",")[0])]
         values = next(iter(self.values)).texts
-        ids = self.id.texts if self.id else []
         for row, (first, value) in enumerate(zip(ids, values, strict=False)):
-            filled = [] if first and value else [f.texts[row] for f in self.fields if f.texts[row]]
-            if len(filled) == 1 and " " in filled[0] and not self._is_like_an_id(filled[0]):
-                notes.append(filled[0])
-            elif first.endswith((":", "=")):
+            is_caption = first.endswith(":") or first.casefold() in vocabulary.COMMENTS
+            is_caption |= bool(first and cell_words.UNITS_CAPTION.fullmatch(first))
+            if is_caption or (is_prose(first) and not looks_numeric(value)):
                 notes.append(f"{first} {value}".strip())
+            elif (
+                not first
+                and len(filled := [f.texts[row] for f in self.fields if f.texts[row]]) == 1
+            ):
+                notes += [text for text in filled if " " in text]
         return list(dict.fromkeys(filter(None, notes)))
-
-    def _is_like_an_id(self, text: str) -> bool:
-        """Where ids have spaces, a row that still lacks its result is no note."""
-        return text.count(" ") <= self._most_spaces_in_an_id and text[0].isalnum()
-
-    @cached_property
-    def _most_spaces_in_an_id(self) -> int:
-        ids = self.id.texts if self.id else []
-        return max((ids[row].count(" ") for row in self.result_rows if ids), default=0)
 
     def is_listed(self, field: Field) -> bool:
         """Whether lab.accept has the column."""
@@ -263,13 +293,33 @@ def _value_fields(
         )
     # The request's own column may have come back empty, beside the lab's.
     found = {f: heading for f, heading in found.items() if any(f.texts)} or found
+    if not design.lab_names("label")[1:]:
+        found = _without_lookalikes(found, (design.lab_names("label") or [name])[0])
     return _replicates_among(found, name, unit) if len(found) > 1 else _alone(found, name)
+
+
+def _without_lookalikes(found: dict[Field, Heading], name: str) -> dict[Field, Heading]:
+    """Beside KD, kd is another measurement. Beside IC50, "IC50 R2" may be the fit's R²."""
+    if not any(heading.replicate == "1" for heading in found.values()):
+        found = {f: heading for f, heading in found.items() if not f.is_r_squared} or found
+    stem = re.compile(re.escape(split_unit(name)[0]), re.IGNORECASE)
+    spellings = {field: "".join(stem.findall(field.heading)[:1]) for field in found}
+    plain = {f: spellings[f] for f, h in found.items() if spellings[f] and not h.replicate}
+    if len(set(plain.values())) < 2:
+        return found
+    if exact := [field for field in found if spellings[field] == split_unit(name)[0]]:
+        return {field: found[field] for field in exact}
+    raise UnreadableTable(
+        f"has the columns {listed(f.title for f in plain)}, whose names differ from {name!r} only "
+        "by case. Name the right one in lab.columns, just as the lab spells it."
+    )
 
 
 def _declared(fields: list[Field], names: list[str]) -> dict[Field, Heading]:
     found: dict[Field, Heading] = {}
     for number, name in enumerate(names, start=1):
         whole = [field for field in fields if field.is_named([name])]
+        whole = [field for field in whole if field.heading == name] or whole
         if len(whole) == 1:
             found[whole[0]] = Heading(_unit_of(whole[0]), str(number) if names[1:] else None)
         else:
@@ -366,6 +416,15 @@ def _replicates_among(
     first = next(iter(chosen.values())).unit
     if len({heading.replicate for heading in chosen.values()}) < len(chosen):
         best = unit if any(heading.unit == unit for heading in chosen.values()) else first
+        stated = [heading.unit for heading in chosen.values() if heading.unit]
+        if best and best != unit and any(units.convert(1, u, best) is None for u in stated):
+            fitting = [u for u in stated if unit and units.convert(1, u, unit) is not None]
+            if not fitting:
+                raise UnreadableTable(
+                    f"has the columns {listed(f.title for f in chosen)}, in units that cannot be "
+                    "converted. Name the right one in lab.columns, or set label.unit."
+                )
+            best = fitting[0]
         chosen = {field: heading for field, heading in chosen.items() if heading.unit == best}
     return dict(sorted(chosen.items(), key=lambda item: item[0].position))
 

@@ -1,7 +1,6 @@
 """Sort the columns beside the label by what they are: signs, units, endpoints, and the rest."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from opal_lib.columns.cell_words import sign_of
 from opal_lib.columns.headings import bare_name, split_unit
 from opal_lib.columns.names import column_key
 from opal_lib.config.schema import LabelDesign
+from opal_lib.lab.layout.conditions import splits_an_id
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout, closeness, label_names
 
@@ -44,16 +44,6 @@ def side_columns(layout: Layout, from_lab: bool) -> SideColumns:
     layout.note_role("endpoint", *endpoints, *of_labels)
     layout.note_role("sign", *limit_flags)
     return SideColumns(of_signs, of_units, of_labels, endpoints, limit_flags, rest)
-
-
-def annotator_column(layout: Layout) -> Field | None:
-    """Prodigy names the annotator in `_session_id`."""
-    named = (
-        field
-        for field in layout.others
-        if vocabulary.ANNOTATOR.search(field.spaced) or field.heading == "_session_id"
-    )
-    return next(named, None) if len(layout.values) == 1 else None
 
 
 def signs_of_label(layout: Layout, fields: list[Field]) -> tuple[list[Field], list[Field]]:
@@ -147,7 +137,10 @@ def _is_unit_column(field: Field, layout: Layout) -> bool:
         return False
     if field.heading and all(map(units.may_be_initials, texts)):
         return False
-    known = [text for text in texts[:100] if units.is_unit(text)]
+    known = [text for text in texts[:100] if units.is_unit(text) and not _is_word_or_unit(text)]
+    # A column that is only guessed to hold units does not contradict the label's own header.
+    if field.heading and (stated := [h.unit for h in layout.values.values() if h.unit]):
+        known = [text for text in known if units.are_alike(units.spelled(text), stated[0])]
     if layout.label_subjects & {bare_name(text) for text in texts[:100]} - {""}:
         return False  # a column of endpoints, such as IC50 and pIC50
     # Single letters are as likely to be sizes or sexes.
@@ -189,22 +182,25 @@ def _is_endpoint_column(field: Field, layout: Layout) -> bool:
         return True
     if _names_the_label(field, layout):
         return True
-    # A row for the mean or the SD may stand among an id's replicates.
-    has_statistics = any(text.casefold() in cell_words.STATISTICS for text in field.filled)
-    if has_statistics and not field.may_hold_initials:
-        return _splits_an_id(field, layout)
     # Beside a column called IC50, "Inhibition" describes the assay, and only "Ki" contradicts it.
     is_potency = all(cell_words.POTENCY_NAME.fullmatch(value.heading) for value in layout.values)
     term = cell_words.POTENCY_NAME if is_potency else cell_words.ENDPOINT
-    terms = sum(bool(term.fullmatch(text)) for text in field.filled)
-    if not field.words & vocabulary.MAYBE_ENDPOINT or (
-        field.is_bookkeeping and field.words != {"sample", "type"}
-    ):
-        return 2 * terms > len(field.filled)
-    is_clock = any(re.search(r"\d:\d\d", text) for text in field.filled)
-    is_count = field.is_numeric and field.words & {"assay", "test"}
-    is_log = field.words & vocabulary.TIMEKEEPING
-    return bool(terms) or (not (is_clock or is_count or is_log) and _splits_an_id(field, layout))
+    terms = sum(bool(term.fullmatch(text)) and not _is_word_or_unit(text) for text in field.filled)
+    is_named = bool(field.words & vocabulary.MAYBE_ENDPOINT) and not field.is_incidental
+    if 2 * terms > len(field.filled) or (is_named and terms):
+        return True
+    if is_named and layout.is_listed(field) and not field.words & vocabulary.FLAGS:
+        return True
+    # Results that differ are otherwise a conflict, which a person sees.
+    is_combined = layout.design.label.replicates != "conflict"
+    return (is_named or is_combined or layout.is_listed(field)) and splits_an_id(field, layout)
+
+
+def _is_word_or_unit(text: str) -> bool:
+    """Km is as likely a condition, in "ATP at Km", as it is an endpoint or kilometres."""
+    return not text.islower() and bool(
+        cell_words.POTENCY_NAME.fullmatch(text) and units.is_unit(text)
+    )
 
 
 def _names_the_label(field: Field, layout: Layout) -> bool:
@@ -214,15 +210,6 @@ def _names_the_label(field: Field, layout: Layout) -> bool:
     if not (label.is_measured and name) or name in (bare_name(v.heading) for v in layout.values):
         return False
     return any(name in column_key(text) and bare_name(text) == name for text in field.filled)
-
-
-def _splits_an_id(field: Field, layout: Layout) -> bool:
-    """Whether some id has rows under several of the column's values."""
-    values = defaultdict(set)
-    for row_id, text in zip(layout.id.texts if layout.id else [], field.texts, strict=False):
-        if row_id and text:
-            values[row_id].add(text)
-    return any(len(found) > 1 for found in values.values())
 
 
 def bare_names(*designs: LabelDesign) -> set[str]:

@@ -59,7 +59,8 @@ def read_cells(
     cells = list(cells)
     texts = {cell for cell in cells if isinstance(cell, str)}
     digits = [(split_number(cell_text(text)) or ("", text))[1] for text in texts]
-    reader = _CellReader(settings, NumberStyle.of(digits, settings.decimal, decimal_hint))
+    style = NumberStyle.of(digits, settings.decimal, decimal_hint)
+    reader = _CellReader(settings, style, set(map(_word, texts)))
     known: dict[tuple[type, object], Value] = {}
     values = []
     for cell in cells:
@@ -75,13 +76,38 @@ def _word(cell: object) -> str:
     return unicodedata.normalize("NFKC", category(cell)).casefold()
 
 
+def _answers_or_failures(settings: Label, in_column: set[str]) -> dict[str, Reading]:
+    """Where an item can pass, "Fail" is as likely its result as it is a failed assay."""
+    own = {_word(word) for word in (*settings.positive, *settings.negative, *settings.classes)}
+    own |= set(map(_word, settings.words))
+    known = settings.known_words()
+    answers = {known[word] for word in own | in_column if word in known}
+    lacks_an_answer = len(answers) < 2 and not settings.is_measured
+    passes = set(filter(cell_words.PASS.fullmatch, own | in_column)) - {"normal", "p"}
+    words = {"fail", "invalid"} if passes else set()
+    words |= {"fail"} if lacks_an_answer and own & in_column else set()
+    # "failed" is the word that labs are asked to write for a failed assay.
+    words |= {"failed"} if lacks_an_answer and passes & in_column else set()
+    key = (
+        "label.words"
+        if settings.takes_classes or settings.is_measured
+        else "label.negative or label.positive"
+    )
+    reason = "could be the item's own result, or a failed assay; list it under"
+    return {
+        word: held(Code.ANSWER_OR_FAILURE, f"{word!r} {reason} {key}, or under label.failed")
+        for word in words
+    }
+
+
 class _CellReader:
-    def __init__(self, settings: Label, style: NumberStyle) -> None:
+    def __init__(self, settings: Label, style: NumberStyle, in_column: set[str]) -> None:
         self._settings, self._style = settings, style
         assay_failed = failed(Code.ASSAY_FAILED, "the assay failed")
         self._words: dict[str, Value] = {
             **dict.fromkeys(cell_words.FAILED, assay_failed),
             **dict.fromkeys(cell_words.ND, NOT_DETERMINED),
+            **_answers_or_failures(settings, in_column),
             **{
                 _word(w): Reading(Status.VALUE, label)
                 for w, label in self._settings.known_words().items()

@@ -5,11 +5,11 @@ import re
 from opal_lib.columns import cell_words
 from opal_lib.columns.headings import bare_name
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.fields import Field, normalised
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.layout.side_columns import bare_names, is_shared
 from opal_lib.lab.values.entries import Entries
-from opal_lib.lab.values.flags import accepted_values, normalised
+from opal_lib.lab.values.flags import accepted_values
 from opal_lib.labels.base import Status, held
 
 

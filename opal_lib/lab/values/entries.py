@@ -26,6 +26,7 @@ class Entry:
     annotator: str = ""
     other_endpoint: bool = False  # the row is about something else, so it is no replicate
     skipped: bool = False  # lab.accept, or another label's name, confirms `other_endpoint`
+    is_requested: bool = False  # and so has been given a `Reading`, once the units are settled
     id_note: str = ""  # how the id was matched, if not exactly
     novelty: str = ""  # a value beside it that the layout's earlier files did not have
     sent_as: str = ""  # the code that stood for the id, if requests are blind

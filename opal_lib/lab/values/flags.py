@@ -1,21 +1,21 @@
-"""The lab's own judgement of a row: QC flags, rejected crowd work, and an annotator's answer."""
+"""The lab's own judgement of a row, in known words: QC flags, rejected work and answers."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 
 from opal_lib.columns import cell_words, vocabulary
 from opal_lib.columns.names import name_words
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.fields import FEW_VALUES, Field, normalised
 from opal_lib.lab.layout.roles import Layout
+from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entries, Entry
+from opal_lib.lab.values.statuses import Statuses
 from opal_lib.labels.base import Reading, Status
-from opal_lib.tables.cells import category, looks_numeric
+from opal_lib.tables.cells import looks_numeric
 
 _ANSWERS = {"accept", "reject", "ignore"}
 _DIGIT = re.compile(r"-?\d")
-_FEW_VALUES = 12  # a column with more is free text
 
 
 def accepted_values(field: Field, layout: Layout) -> set[str] | None:
@@ -24,13 +24,18 @@ def accepted_values(field: Field, layout: Layout) -> set[str] | None:
     return {normalised(value) for values in found for value in values} if found else None
 
 
-def apply_flags(layout: Layout, entries: Entries, fields: list[Field]) -> None:
+def apply_flags(
+    layout: Layout, entries: Entries, fields: list[Field], conventions: dict[str, str]
+) -> None:
+    statuses = Statuses(layout, fields, conventions)
     named = {field: layout.is_named_for_label(field, vocabulary.FLAG_ROLE) for field in fields}
     # Argilla gives a status for the record and one for each response. The response's decides.
     has_own_status = any(named[field] and field.words & vocabulary.PROGRESS for field in fields)
     for field in fields:
         accepted = accepted_values(field, layout)
         is_anothers = named[field] is False and bool(_other_words(field))
+        if _ending(field):
+            is_anothers = _is_another_forms(field, layout)
         if accepted is None and (is_anothers or _is_no_flag(field)):
             continue
         if accepted is None and has_own_status and not named[field] and field.heading == "status":
@@ -39,9 +44,13 @@ def apply_flags(layout: Layout, entries: Entries, fields: list[Field]) -> None:
             layout.note_role("flag", field)
             _apply_answers(layout, entries, field)
             continue
-        verdicts: Mapping[str, Status | None]
+        verdicts: dict[str, Status | None]
         if accepted is None:
-            verdicts = _by_content(field, is_about_label=bool(named[field]))
+            is_ours = bool(named[field]) or not _other_words(field)
+            verdicts = dict.fromkeys(statuses.doubtful(field, is_ours), Status.HELD)
+            verdicts |= _by_content(field, is_ours)
+            if _judges_the_item(field, entries, verdicts):
+                verdicts = dict.fromkeys(verdicts, Status.HELD)
         else:
             verdicts = {text: _by_list(text, accepted) for text in set(field.texts)}
         if verdicts or _is_named_as_flag(field):
@@ -101,17 +110,49 @@ def _apply_answer(entry: Entry, field: Field, answer: str, denies: bool) -> None
         )
 
 
-def normalised(text: object) -> str:
-    plain = unicodedata.normalize("NFKC", category(text)[:300]).casefold().replace("_", " ")
-    return " ".join(plain.split()).rstrip(".") or plain
-
-
 def _is_no_flag(field: Field) -> bool:
     """True of "QC date" and "Approved by"."""
     words = name_words(field.heading) or [""]
     if words[-1] in vocabulary.ENDS_NO_FLAG or words[0] in vocabulary.BEGINS_NO_FLAG:
         return True
     return bool(vocabulary.NO_FLAG.fullmatch(" ".join(words)))
+
+
+def _ending(field: Field) -> set[str]:
+    """The words with which a column's name says whether a form is finished, or filled by hand."""
+    finished = vocabulary.FINISHED.intersection(field.own_words[-1:])
+    return finished or vocabulary.BY_A_PERSON.intersection(field.own_words[:1] * field.is_yes_or_no)
+
+
+def _is_another_forms(field: Field, layout: Layout) -> bool:
+    """Each of a record's forms or jobs ends with its own status. The label's is the next one."""
+    alike = [other for other in layout.others if _ending(other) == _ending(field)]
+    later = [other for other in alike if other.position > next(iter(layout.values)).position]
+    return bool(later) and field is not later[0]
+
+
+def _judges_the_item(field: Field, entries: Entries, verdicts: Mapping[str, Status | None]) -> bool:
+    """Whether the verdicts follow from the results, as "Fail" does beside every value out of spec.
+
+    To count such rows as failed assays would leave only one side of the truth.
+    """
+    sides: tuple[list[float], list[float]] = ([], [])
+    is_measured = False
+    for entry, text in entries.beside(field, set(field.texts)):
+        is_measured |= isinstance(value := entry.value, Measurement)
+        number = value.number if isinstance(value, Measurement) else value.label
+        if number is not None:
+            sides[verdicts.get(text) is Status.FAILED].append(number)
+    passed, failed = sides
+    if min(len(passed), len(failed)) < 2:
+        return False
+    if not is_measured:
+        return set(passed).isdisjoint(failed)
+    # A failed assay often gives an outlying value too, so a column that says so is believed.
+    if field.words & (vocabulary.YES_IS_BAD - {"fail", "failed"} | {"valid", "validity"}):
+        return False
+    fewest = 3 if field.words & {"qc", "qa"} else 2
+    return len(set(failed)) >= fewest and not any(min(passed) <= n <= max(passed) for n in failed)
 
 
 def _is_named_as_flag(field: Field) -> bool:
@@ -124,10 +165,9 @@ def _other_words(field: Field) -> set[str]:
     return {word for word in field.words - vocabulary.FLAGS - vocabulary.FILLERS if word.isalpha()}
 
 
-def _by_content(field: Field, is_about_label: bool) -> dict[str, Status]:
+def _by_content(field: Field, is_ours: bool) -> dict[str, Status]:
     """The texts of a column that fail or hold their rows."""
     is_named = bool(field.words & vocabulary.FLAGS)
-    is_ours = is_about_label or not _other_words(field)
     # Figures, such as a plate's Z′, are no verdicts. Single digits under "QC" are codes.
     may_be_codes = is_named and is_ours and field.words != {"quality"}
     are_codes = field.is_yes_or_no or (may_be_codes and all(map(_DIGIT.fullmatch, field.filled)))
@@ -138,19 +178,12 @@ def _by_content(field: Field, is_about_label: bool) -> dict[str, Status]:
     if is_named and (
         is_ours or passes or field.is_yes_or_no or name_words(field.heading)[-1] in vocabulary.FLAGS
     ):
-        return _of_named_column(field, texts, passes, is_ours)
-    is_pass_or_other = passes & {"pass", "passed"} and len(field.filled) <= _FEW_VALUES
-    if is_pass_or_other and not field.is_comment:
-        return dict.fromkeys(texts, Status.HELD)
-    return {text: Status.HELD for text, plain in texts.items() if _objects(field, plain, passes)}
+        return _of_named_column(field, texts, is_ours)
+    return {text: Status.HELD for text, plain in texts.items() if _objects(field, plain)}
 
 
-def _of_named_column(
-    field: Field, texts: dict[str, str], passes: set[str], is_ours: bool
-) -> dict[str, Status]:
-    found = {
-        t: verdict for t, plain in texts.items() if (verdict := _verdict(field, plain, passes))
-    }
+def _of_named_column(field: Field, texts: dict[str, str], is_ours: bool) -> dict[str, Status]:
+    found = {t: verdict for t, plain in texts.items() if (verdict := _verdict(field, plain))}
     # Where only the rows that count are ticked, an empty cell is a no. MTurk's Approve is optional.
     is_ticked = field.is_yes_or_no and cell_words.NO.isdisjoint(texts.values())
     needs_a_tick = field.words & (vocabulary.YES_IS_GOOD - {"approve"})
@@ -161,19 +194,17 @@ def _of_named_column(
     return found if may_fail else dict.fromkeys(found, Status.HELD)
 
 
-def _objects(field: Field, text: str, passes: set[str]) -> bool:
+def _objects(field: Field, text: str) -> bool:
     """Whether a text speaks against its row, in a column that is not clearly one of verdicts."""
     if cell_words.FAIL.fullmatch(text):
         return True
-    if text in ("ng", "bad"):
-        return bool(passes & cell_words.PLAIN_PASSES) or not _other_words(field)
     if cell_words.FAIL_WITH_CAUSE.fullmatch(text) and (
-        field.is_comment or len(field.filled) <= _FEW_VALUES
+        field.is_comment or len(field.filled) <= FEW_VALUES
     ):
         return not cell_words.WAS_REPEATED.search(text)
     if field.is_comment:
         return bool(cell_words.DO_NOT_USE.search(text))
-    name = field.words - vocabulary.FILLERS
+    name = set(field.own_words) - vocabulary.FILLERS
     if len(name) != 1:
         return False
     if not field.is_yes_or_no:
@@ -182,7 +213,7 @@ def _objects(field: Field, text: str, passes: set[str]) -> bool:
     return name <= (vocabulary.YES_MAY_BE_BAD if is_yes else vocabulary.YES_MAY_BE_GOOD)
 
 
-def _verdict(field: Field, text: str, passes: set[str]) -> Status | None:
+def _verdict(field: Field, text: str) -> Status | None:
     """The verdict of a text that is not a word for passing, in a column named as a verdict."""
     words, is_yes, is_no = field.words, text in cell_words.YES, text in cell_words.NO
     if cell_words.FAIL.fullmatch(text) or cell_words.FAIL_WITH_CAUSE.fullmatch(text):
@@ -197,9 +228,7 @@ def _verdict(field: Field, text: str, passes: set[str]) -> Status | None:
     if field.is_comment and "validity" not in words:
         return Status.HELD if cell_words.DO_NOT_USE.search(text) else None
     if words & vocabulary.QUALITY:
-        if _DIGIT.fullmatch(text):  # any code could be the pass
-            return Status.HELD if len(field.filled) > 1 else None
-        return None if is_yes and text != "x" else Status.HELD
-    is_unknown = passes & cell_words.PLAIN_PASSES and text not in ("active", "inactive")
+        is_code = bool(_DIGIT.fullmatch(text))  # any could be the pass, so `Statuses` judges codes
+        return None if is_code or (is_yes and text != "x") else Status.HELD
     is_doubtful = text in cell_words.UNFINISHED or cell_words.PROBLEM.search(text)
-    return Status.HELD if is_doubtful or is_unknown else None
+    return Status.HELD if is_doubtful else None

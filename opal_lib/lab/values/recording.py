@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from opal_lib.columns import cell_words, vocabulary
 from opal_lib.columns.answers import restates
 from opal_lib.columns.names import column_key
 from opal_lib.core.errors import listed
-from opal_lib.lab.layout.fields import FEW_VALUES, Field
+from opal_lib.lab.layout.conditions import is_numbered_condition
+from opal_lib.lab.layout.fields import FEW_VALUES, Field, normalised
 from opal_lib.lab.layout.record import (
     LONGEST_NAME,
     MOST_COUNTED,
@@ -22,6 +24,8 @@ from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entry
 from opal_lib.labels.base import Status
+
+_CODE = re.compile(r"-?\d+( ?[^\W\d]+)?")  # a whole number, perhaps with a unit
 
 
 class TableRead(NamedTuple):
@@ -91,8 +95,8 @@ def _is_countable(field: Field, layout: Layout) -> bool:
         return False
     tally = layout.tally(field)
     if field.is_numeric:
-        are_codes = all(value.removeprefix("-").isdigit() for value in tally if value)
-        if not are_codes or field.words & vocabulary.SPREAD:
+        are_codes = all(_CODE.fullmatch(value) for value in tally if value)
+        if not (are_codes or is_numbered_condition(field)) or field.words & vocabulary.SPREAD:
             return False
     return len(tally) <= FEW_VALUES
 
@@ -125,10 +129,9 @@ def _doubts(layout: Layout, few: dict[str, Field], kept_out: Collection[str]) ->
     if kept_out:
         yield f"rows are kept out by a guess about {listed(kept_out)}"
     unknown = [n for n, field in few.items() if n not in kept_out and _may_matter(field, layout)]
-    unknown += [
-        f.title for f in layout.others if f.is_comment and f.filled and f not in few.values()
-    ]
-    if unknown := [name for name in unknown if column_key(name) not in _declared(layout)]:
+    remarks = (f for f in layout.others if f.is_comment and f.filled and not layout.is_listed(f))
+    unknown += [field.title for field in remarks if field not in few.values()]
+    if unknown:
         yield f"rows count whatever {listed(unknown)} may say"
     label = layout.design.label.column
     if rivals := [f.title for f in layout.passed_over if f.filled and restates(f.heading, label)]:
@@ -137,16 +140,18 @@ def _doubts(layout: Layout, few: dict[str, Field], kept_out: Collection[str]) ->
         yield "the label's columns are taken for replicates"
     if placed := sorted(field.title for field in layout.placed_elsewhere):
         yield f"{listed(placed)} may belong to the label or to another measurement"
+    if (
+        layout.formatting
+        and layout.formatting not in few.values()
+        and not layout.is_listed(layout.formatting)
+    ):
+        yield "some rows are formatted unlike the others"
     if layout.notes:
         yield "the notes may say more than was understood"
 
 
-def _declared(layout: Layout) -> set[str]:
-    return set(map(column_key, layout.design.lab.accept))
-
-
 def _may_matter(field: Field, layout: Layout) -> bool:
-    values = {value.casefold() for value in layout.tally(field)}
+    values = {normalised(value) for value in layout.tally(field)}
     if field in layout.roles.get("flag", ()) and field.is_yes_or_no:
         return False
     if field.is_numeric:

@@ -8,8 +8,8 @@ from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
-from opal_lib.lab.layout.side_columns import annotator_column, side_columns
-from opal_lib.lab.values import endpoints, flags, signs, stated_units
+from opal_lib.lab.layout.side_columns import side_columns
+from opal_lib.lab.values import contradictions, endpoints, flags, signs, stated_units
 from opal_lib.lab.values.cells import read_cells
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status, held
@@ -43,13 +43,14 @@ def entries_of_table(
         endpoints.apply_endpoint(layout, entries, field, conventions)
     for field in beside.limit_flags:
         signs.apply_limit_flag(entries, field)
-    flags.apply_flags(layout, entries, beside.rest)
+    flags.apply_flags(layout, entries, beside.rest, conventions)
     if layout.design.label.is_measured:
         signs.apply_signs(layout, entries, beside.signs)
         signs.apply_remarks(layout, entries, [f for f in beside.rest if not layout.is_listed(f)])
         naming = beside.endpoints + beside.label_names
         stated_units.apply_units(layout, entries, beside.units, naming, conventions)
     if from_lab:
+        contradictions.hold_contradicted(layout, entries, conventions.get("unit"))
         signs.hold_not_detected(layout, entries)
         _hold_beside_unnamed_numbers(layout, entries)
         _hold_above_missing_ids(layout, entries)
@@ -127,7 +128,7 @@ def _hold_above_missing_ids(layout: Layout, entries: Entries) -> None:
 
 def _name_annotators(layout: Layout, entries: Entries) -> None:
     """Only the rule "majority" tells annotators apart."""
-    if layout.design.label.replicates == "majority" and (field := annotator_column(layout)):
+    if layout.design.label.replicates == "majority" and (field := layout.annotator):
         layout.note_role("annotator", field)
         for entry, text in entries.beside(field, set(field.texts)):
             entry.annotator = text[:100]

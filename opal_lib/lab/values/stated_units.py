@@ -4,6 +4,7 @@ A value is held if it would change under a unit that may be another measurement'
 """
 
 import re
+from collections.abc import Iterator
 
 from opal_lib.columns import cell_words, units, vocabulary
 from opal_lib.columns.headings import bare_name, split_unit
@@ -15,13 +16,14 @@ from opal_lib.lab.layout.side_columns import units_of_label
 from opal_lib.lab.values.cells import Measurement
 from opal_lib.lab.values.entries import Entries, Entry
 from opal_lib.labels.base import Status
-from opal_lib.tables.cells import category
+from opal_lib.tables.cells import category, looks_numeric
 
 _RESULT_WORDS = r"values?|results?|data|reported"
 # A control's result, which a title or a comment may quote.
-_CONTROL_WORDS = r"\bref\b|reference|control"
-# What follows the label's name in "IC50 (nM): 12" or "IC50 in nM range".
-_QUOTES_A_VALUE = re.compile(r"[^\s,;)\]:=]+[)\]]?(?: ?[:=,;] ?[\d.]+[ ,;]*$| range)")
+_CONTROL_WORDS = r"\bref\b|reference|control|standard(?! (type|value))"
+# What may stand before and after "IC50 in nM", if that is to be a statement about every value.
+_PLAIN_START = re.compile(rf"(?i)\W*((notes?|{vocabulary.UNIT})\W*)?(the )?|.*\ball ")
+_PLAIN_END = re.compile(r"(?i)\W*(\(.*|, \D.*|unless\b.*)?")
 _SCALE = re.compile(r"(?i)-? ?(log ?(10|2)?|ln)\b|[x×] ?10")
 
 
@@ -71,8 +73,7 @@ class _UnitNotes:
         names = [re.escape(name) for name in (*names, layout.design.label.column) if name]
         label = "|".join(names)
         self._statement = re.compile(
-            rf"(?i)(?:(?:^\W*|all |[(\[;,] ?|[.:] )(?:{vocabulary.UNIT}|{_RESULT_WORDS})"
-            rf"|^\W*(?:all )?concentrations|(?<!\w)(?:{label}))"
+            rf"(?i)(?<!\w)(?P<name>{vocabulary.UNIT}|{_RESULT_WORDS}|concentrations|{label})"
             r"(?: values?| results?)?(?: (?:are|is|reported|given|expressed|shown))*"
             r"(?P<link> in | as | ?[:=,;(\[] ?| )[(\[]?(?=(?P<word>[^\s,;)\]]+))"
         )
@@ -82,25 +83,31 @@ class _UnitNotes:
             "|".join([vocabulary.CONDITION.pattern, _CONTROL_WORDS, *others]), re.I
         )
 
+    def _said_in(self, text: str) -> Iterator[tuple[str, bool]]:
+        """Each unit or scale that follows the label's name, and whether it is said plainly."""
+        for sentence in re.split(r";|\. ", " ".join(text[:300].split())):
+            for match in self._statement.finditer(sentence):
+                before, after = sentence[: match.start("name")], sentence[match.end("word") :]
+                if self._about_another.search(before) or looks_numeric(after.lstrip(")] :=,")):
+                    continue  # another compound's or another measurement's
+                word = match["word"].rstrip(".'")
+                # "Data log" and "Results, h ERG" state nothing.
+                is_clear = match["link"].strip() not in ("", ",", ";") or " are " in match[0]
+                unit = units.known_unit(word)
+                if unit and not units.may_be_initials(word) and (is_clear or len(word) > 1):
+                    yield unit, bool(_PLAIN_START.fullmatch(before) and _PLAIN_END.fullmatch(after))
+                elif not unit and _SCALE.match(word) and (is_clear or word[0] in "x×"):
+                    yield word.partition("(")[0], True
+
     def stated_in(self, text: str) -> list[str]:
-        """The units or scales that a text gives for the label, as "All values in nM" does."""
-        found, text = [], " ".join(text[:300].split())
-        for match in self._statement.finditer(text):
-            before = re.split(r";|\. ", text[: match.start() + 1])[-1]
-            if self._about_another.search(before) or _QUOTES_A_VALUE.match(text, match.end()):
-                continue
-            word = match["word"].rstrip(".'")
-            # "Data log" and "Results, h ERG" state nothing.
-            is_clear = match["link"].strip() not in ("", ",", ";") or " are " in match[0]
-            if (unit := units.known_unit(word)) and not units.may_be_initials(word):
-                found += [unit] if is_clear or len(word) > 1 else []
-            elif _SCALE.match(word) and (is_clear or word[0] in "x×"):
-                found.append(word.partition("(")[0])
-        return found
+        """The units or scales that a text plainly gives for the label: "All values in nM"."""
+        return [unit for unit, is_plain in self._said_in(text) if is_plain]
 
     def mentioned_in(self, text: str) -> list[str]:
-        """The units that a text only mentions, as "Plate 2 (nM)" does. They may be the label's."""
-        return [] if self._about_another.search(text[:300]) else units.concentrations_in(text)
+        """The units that may be the label's, as in "Plate 2 (nM)" or "Imatinib IC50 in nM"."""
+        named = [unit for unit, _ in self._said_in(text)]
+        is_anothers = self._about_another.search(text[:300])
+        return named + ([] if is_anothers else units.concentrations_in(text))
 
     def stated_in_cell(self, field: Field, text: str, is_endpoint: bool) -> list[str]:
         """The units that a cell of another column gives for the label in its row."""
@@ -111,7 +118,9 @@ class _UnitNotes:
             return [unit for unit in found if units.is_concentration(unit) or "/" in unit]
         name = bare_name(self._layout.design.label.column)
         names_label = len(name) > 1 and name in text.casefold()
-        if is_endpoint or (names_label and not self._about_another.search(text[:300])):
+        if is_endpoint or (
+            names_label and not self._about_another.search(f"{field.heading} {text[:300]}")
+        ):
             stem, unit = split_unit(text)  # as in "IC50 (nM)"
             return [unit] if unit and (is_endpoint or bare_name(stem).endswith(name)) else []
         return []

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from opal_lib.config.schema import LabelDesign
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.record import one_for_each_shape
+from opal_lib.lab.values.contradictions import hold_impossible
 from opal_lib.lab.values.conversion import EarlierNumbers, hold_bare_answers, read_measurements
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.values.recording import TableRead
 from opal_lib.lab.values.results_in_table import entries_of_cells
 from opal_lib.lab.verdicts.approval import review_layouts
 from opal_lib.lab.verdicts.ids import IdMatcher
+from opal_lib.lab.verdicts.other_tables import hold_other_measurements, skip_unlisted_tables
 from opal_lib.lab.verdicts.receipts import Receipt
 from opal_lib.lab.verdicts.results import Results
 from opal_lib.lab.verdicts.settling import Settler
@@ -49,8 +51,13 @@ class ResultChecker:
     only: Collection[str] | None = None
     keys: Mapping[str, str] | None = None
 
-    def check_cells(self, ids: Sequence[object], cells: Sequence[object]) -> Receipt:
+    def check_cells(
+        self, ids: Sequence[object], cells: Sequence[object], are_known: bool = False
+    ) -> Receipt:
+        """If the results `are_known`, as a simulation's are, no number is doubted."""
         entries = entries_of_cells(ids, cells, self.design)
+        if not are_known:
+            hold_impossible(entries, self.design.label, self.conventions().get("unit"))
         return self.check(Receipt(None), entries, self.conventions())
 
     def conventions(self) -> dict[str, str]:
@@ -67,6 +74,7 @@ class ResultChecker:
     ) -> Receipt:
         """Give each entry its verdict. `conventions` includes what this file has shown."""
         receipt.label_number = self.design.number
+        skip_unlisted_tables(receipt.file or "", tables, self.design)
         receipt.entries = self._of_requested_ids(receipt, entries)
         hold_bare_answers(receipt.entries, self.design.label)
         receipt.unit_assumed, receipt.unit_stated = read_measurements(
@@ -75,6 +83,7 @@ class ResultChecker:
             conventions,
             lambda: EarlierNumbers(self.results.readouts(), self.unrecorded_units()),
         )
+        hold_other_measurements(receipt.file or "", tables, self.design, self.results)
         self._review(receipt, tables)
         by_id: dict[str, list[Entry]] = defaultdict(list)
         for entry in receipt.entries:
@@ -121,7 +130,7 @@ class ResultChecker:
             if self.keys and match.id:
                 entry.id, entry.sent_as = self.keys[match.id], match.id
             if match.id and entry.status is not Status.EMPTY and not entry.skipped:
-                entry.id_note = match.note
+                entry.id_note, entry.is_requested = match.note, True
                 found.append(entry)
             elif self.only is not None:
                 continue

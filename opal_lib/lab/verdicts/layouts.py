@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from opal_lib.columns.names import column_key
+from opal_lib.lab.layout.fields import normalised
 from opal_lib.lab.layout.record import LayoutRecord, ValueCounts, added_counts
 from opal_lib.lab.layout.roles import FORMATTING
 
@@ -44,8 +45,8 @@ def _by_key(counts: ValueCounts) -> ValueCounts:
 
 
 def unknown_among(counts: dict[str, int], known: Iterable[str]) -> dict[str, int]:
-    lower = {value.casefold() for value in known}
-    return {value: count for value, count in counts.items() if value.casefold() not in lower}
+    lower = {normalised(value) for value in known}
+    return {value: count for value, count in counts.items() if normalised(value) not in lower}
 
 
 class Sighting(NamedTuple):

@@ -85,7 +85,19 @@ def _annotation(annotation: Record, is_ours: bool) -> Cells:
         "annotator": annotator,
         "was_cancelled": bool(annotation.get("was_cancelled") or annotation.get("skipped")),
     }
+    if verdict := _review(annotation):
+        cells["review_status"] = verdict
     return cells | {name: as_cell(value) for name, value in values.items()}
+
+
+def _review(annotation: Record) -> str:
+    """A reviewer's last verdict, unless the annotation has been changed since."""
+    if action := annotation.get("last_action"):
+        is_a_models = action in ("prediction", "propagated_annotation")
+        return "draft" if is_a_models else "rejected" if action == "rejected" else "accepted"
+    reviews = [one for one in annotation.get("reviews") or [] if isinstance(one, dict)]
+    last = max(reviews, key=lambda review: review.get("id") or 0, default={})
+    return {True: "accepted", False: "rejected"}.get(last.get("accepted", ""), "")
 
 
 def _control_value(value: Any) -> object:

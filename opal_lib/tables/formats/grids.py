@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from string import ascii_uppercase
 
 from opal_lib.tables.block import Block, Column
-from opal_lib.tables.cells import category, cell_text, copies_in, looks_numeric
+from opal_lib.tables.cells import SheetRow, category, cell_text, copies_in, looks_numeric
 from opal_lib.tables.structure.collecting import NumberedRow
 from opal_lib.tables.table import BadRow, Scan
 
@@ -113,6 +113,8 @@ def _fill(block: Block, rows: Sequence[NumberedRow], start: int, width: int) -> 
     wells, values = block.columns = [Column("well"), Column("value")]
     for (line, row), letter in zip(rows, ascii_uppercase, strict=False):
         cells = list(row[start : start + width])
+        for k, look in row.looks.items() if isinstance(row, SheetRow) else ():
+            values.looks |= {len(values.cells) + k - start: look} if 0 <= k - start < width else {}
         wells.cells += [f"{letter}{number:02d}" for number in range(1, width + 1)]
         values.cells += cells + [None] * (width - len(cells))
         block.lines += [line] * width

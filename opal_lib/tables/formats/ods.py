@@ -14,14 +14,20 @@ from xml.etree.ElementTree import Element
 from defusedxml.ElementTree import iterparse
 
 from opal_lib.tables.block import Contents
-from opal_lib.tables.cells import Formula
+from opal_lib.tables.cells import STRUCK_OUT, Formula, superscript
 from opal_lib.tables.formats.number_formats import FormatSection, with_sections, with_unit
-from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets
+from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets, row_of
 from opal_lib.tables.table import ENCRYPTED, NotATable, Scan, UnreadableTable
 
 _NUMBER_STYLES = ("number-style", "percentage-style", "currency-style", "text-style")
 _LAST_COLUMN = 16_384
 _MOST_SPACES = 100
+_PLAIN_LOOK = {
+    "font-weight": ("normal",),
+    "font-style": ("normal",),
+    "color": ("#000000",),
+    "background-color": ("transparent", "#ffffff"),
+}
 
 
 def read_ods(data: bytes, scan: Scan) -> Contents:
@@ -56,11 +62,14 @@ def _elements(stream: IO[bytes]) -> Iterator[tuple[str, Element]]:
 class _Styles:
     numbers: dict[str, tuple[FormatSection, list[tuple[str, str]]]] = field(default_factory=dict)
     cells: dict[str, dict[str, str]] = field(default_factory=dict)
+    properties: dict[str, dict[str, str]] = field(default_factory=dict)  # of cells and of text
     hidden_sheets: set[str] = field(default_factory=set)
     known: dict[str, list[FormatSection]] = field(default_factory=dict)
 
     def add(self, tag: str, element: Element) -> None:
         name = element.get("name", "")
+        if tag == "style":
+            self.properties[name] = {k: v for child in element for k, v in child.attrib.items()}
         if tag in _NUMBER_STYLES:
             maps = [
                 (m.get("condition", ""), m.get("apply-style-name", "")) for m in element.iter("map")
@@ -70,6 +79,21 @@ class _Styles:
             self.cells[name] = element.attrib
         elif tag == "style" and any(child.get("display") == "false" for child in element):
             self.hidden_sheets.add(name)
+
+    def look(self, cell: Element, cell_style: str) -> str:
+        parent = self.cells.get(cell_style, {}).get("parent-style-name", "")
+        own = self.properties.get(parent, {}) | self.properties.get(cell_style, {})
+        parts = [self.properties.get(span.get("style-name", ""), {}) for span in cell.iter("span")]
+        if any(one.get("text-line-through-style", "none") != "none" for one in (own, *parts)):
+            return STRUCK_OUT
+        unusual = (
+            k for k, plain in _PLAIN_LOOK.items() if own.get(k, plain[0]).lower() not in plain
+        )
+        return " ".join(f"{name} {own[name]}" for name in unusual)
+
+    def is_raised(self, span: Element) -> bool:
+        position = self.properties.get(span.get("style-name", ""), {}).get("text-position", "0")
+        return not position.startswith(("0", "-", "sub"))
 
     def sections(self, cell_style: str) -> list[FormatSection]:
         if cell_style not in self.known:
@@ -144,7 +168,7 @@ class _Grid:
             self.rows += [[]] * (top - len(self.rows)) + [row] * (end - top)
 
     def _row(self, element: Element, top: int) -> list[object]:
-        row: list[object] = []
+        row: list[tuple[object, str]] = []
         left = 0
         for cell in element:
             count = max(1, int(cell.get("number-columns-repeated", "1")))
@@ -152,21 +176,21 @@ class _Grid:
                 for place in range(left, min(left + count, _LAST_COLUMN)):
                     style = cell.get("style-name") or element.get("default-cell-style-name")
                     style = style or "".join(self.column_styles[place : place + 1])
-                    row += [None] * (place - len(row))
-                    row.append(_value(cell, self.styles.sections(style)))
+                    row += [(None, "")] * (place - len(row))
+                    row.append((_value(cell, self.styles, style), self.styles.look(cell, style)))
                 height = int(cell.get("number-rows-spanned", "1"))
                 width = min(int(cell.get("number-columns-spanned", "1")), _LAST_COLUMN)
                 if height > 1 or width > 1:
                     self.merges.append(Merge(top, top + height, left, left + width))
                     self.merged_until = max(self.merged_until, top + height)
             elif "formula" in cell.attrib and left < _LAST_COLUMN:
-                row += [*[None] * (left - len(row)), _value(cell, [])]
+                row += [*[(None, "")] * (left - len(row)), (_value(cell, self.styles, ""), "")]
             left += count
-        return row
+        return row_of(row, element.get("visibility", "visible") != "visible")
 
 
-def _value(cell: Element, sections: list[FormatSection]) -> object:
-    kind = cell.get("value-type")
+def _value(cell: Element, styles: _Styles, style: str) -> object:
+    kind, sections = cell.get("value-type"), styles.sections(style)
     if kind in ("float", "percentage", "currency") and "value" in cell.attrib:
         digits = cell.attrib["value"]
         number = int(digits) if digits.lstrip("-").isdigit() else float(digits)
@@ -181,13 +205,18 @@ def _value(cell: Element, sections: list[FormatSection]) -> object:
         return datetime.fromisoformat(day) if "T" in day else date.fromisoformat(day[:10])
     if "formula" in cell.attrib and cell.find("p") is None and "string-value" not in cell.attrib:
         return Formula(cell.attrib["formula"].removeprefix("of:"))
-    text = "\n".join(map(_text, cell.findall("p"))) or cell.get("string-value")
+    text = "\n".join(_text(line, styles) for line in cell.findall("p")) or cell.get("string-value")
     return with_unit(text, sections) if text else None
 
 
-def _text(element: Element) -> str:
+def _text(element: Element, styles: _Styles) -> str:
     if element.tag == "s":
         return " " * min(int(element.get("c", "1")), _MOST_SPACES)
     if element.tag in ("tab", "line-break", "annotation"):
         return {"tab": "\t", "line-break": "\n"}.get(element.tag, "")
-    return (element.text or "") + "".join(_text(child) + (child.tail or "") for child in element)
+    text = element.text or ""
+    for child in element:
+        part = _text(child, styles)
+        text = superscript(text, part) if styles.is_raised(child) else text + part
+        text += child.tail or ""
+    return text

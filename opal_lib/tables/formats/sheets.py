@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from opal_lib.tables.block import Contents
-from opal_lib.tables.cells import MergedRow, cell_text
+from opal_lib.tables.cells import HIDDEN, SheetRow, cell_text
 from opal_lib.tables.formats.grids import find_grids
 from opal_lib.tables.structure.collecting import collect
 from opal_lib.tables.structure.headers import Row, texts
@@ -27,6 +27,17 @@ class Sheet:
     title: str
     rows: Iterable[list[object]]
     merges: Sequence[Merge]
+
+
+def row_of(cells: Iterable[tuple[object, str]], is_hidden: bool) -> SheetRow:
+    """From each cell's value and look. The look of an ordinary cell is empty."""
+    row, looks = SheetRow(), {}
+    for place, (value, look) in enumerate(cells):
+        row.append(value)
+        if value is not None and (look or is_hidden):
+            looks[place] = HIDDEN if is_hidden else look
+    row.looks = looks
+    return row
 
 
 def read_sheets(sheets: Iterable[Sheet], scan: Scan) -> Contents:
@@ -73,8 +84,9 @@ def _filled_rows(sheet: Sheet, scan: Scan) -> Iterator[list[object]]:
         yield row
 
 
-def _filled(cells: list[object], index: int, active: list[tuple[Merge, object]]) -> MergedRow:
-    row, copies = MergedRow(cells), set()
+def _filled(cells: list[object], index: int, active: list[tuple[Merge, object]]) -> SheetRow:
+    row, copies = SheetRow(cells), set()
+    row.looks = cells.looks if isinstance(cells, SheetRow) else {}
     for merge, value in active:
         row += [None] * (merge.right - len(row))
         for k in range(merge.left + (index == merge.top), merge.right):

@@ -2,12 +2,13 @@
 
 import io
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from opal_lib.tables.block import Contents
-from opal_lib.tables.cells import Formula
+from opal_lib.tables.cells import STRUCK_OUT, Formula, superscript
 from opal_lib.tables.formats.number_formats import shows_a_number, with_format
-from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets
+from opal_lib.tables.formats.sheets import Merge, Sheet, read_sheets, row_of
 from opal_lib.tables.table import ENCRYPTED, NotATable, Scan, UnreadableTable
 
 
@@ -42,7 +43,29 @@ def read_xls(data: bytes, scan: Scan) -> Contents:
 
 def _rows(sheet: Any) -> Iterator[list[object]]:
     for index in range(sheet.nrows):
-        yield [_value(cell, sheet.book) for cell in sheet.row(index)]
+        runs = (sheet.rich_text_runlist_map.get((index, k)) for k in range(sheet.row_len(index)))
+        cells = (_cell(*pair, sheet.book) for pair in zip(sheet.row(index), runs, strict=True))
+        yield row_of(cells, index in sheet.rowinfo_map and bool(sheet.rowinfo_map[index].hidden))
+
+
+def _cell(cell: Any, runs: list[tuple[int, int]] | None, book: Any) -> tuple[object, str]:
+    """The cell's value and look. Each of `runs` is where a font begins, and that font's number."""
+    style = book.xf_list[cell.xf_index]
+    font = book.font_list[style.font_index]
+    is_struck_out = font.struck_out
+    if runs:
+        text, cell.value = cell.value, cell.value[: runs[0][0]]
+        for (start, number), (end, _) in pairwise([*runs, (len(text), 0)]):
+            own, part = book.font_list[number], text[start:end]
+            cell.value = superscript(cell.value, part) if own.escapement == 1 else cell.value + part
+            is_struck_out |= own.struck_out
+    looks = ["bold"] * (font.weight > 400) + ["italic"] * font.italic
+    if (colour := book.colour_map.get(font.colour_index)) not in (None, (0, 0, 0)):
+        looks.append(str(colour))
+    ground = book.colour_map.get(style.background.pattern_colour_index)
+    if style.background.fill_pattern and ground not in (None, (255, 255, 255)):
+        looks.append(f"on {ground}")
+    return _value(cell, book), STRUCK_OUT if is_struck_out else " ".join(looks)
 
 
 def _value(cell: Any, book: Any) -> object:

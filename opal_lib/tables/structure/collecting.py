@@ -10,7 +10,7 @@ from itertools import chain, islice, pairwise, zip_longest
 from opal_lib.columns.names import column_key
 from opal_lib.core.verdict_codes import Code
 from opal_lib.tables.block import Block, Column, Contents
-from opal_lib.tables.cells import Formula, cell_text, copies_in, looks_numeric
+from opal_lib.tables.cells import Formula, SheetRow, cell_text, copies_in, looks_numeric
 from opal_lib.tables.exports.answers import is_export_header
 from opal_lib.tables.exports.label_studio import as_exported
 from opal_lib.tables.structure.headers import (
@@ -28,10 +28,11 @@ from opal_lib.tables.structure.headers import (
 from opal_lib.tables.structure.records import NumberedRecord, block_of_records
 from opal_lib.tables.structure.stacking import (
     USUAL_ID_NAMES,
-    closing_note,
     closing_rows,
+    describing_rows,
     is_another_header,
     is_title,
+    left_out_note,
 )
 from opal_lib.tables.table import HEADER_SEARCH_ROWS, BadRow, Scan, UnreadableTable
 
@@ -45,8 +46,8 @@ _UNCLOSED = "a quotation mark is never closed"
 # The second half may go on with a unit, but a date or a time is no number's half.
 _SPLIT_NUMBER = re.compile(r"\W*[0-9]+(\.[0-9]{3})*,[0-9](?![0-9.]*[-/:][0-9]).*")
 _FORMULA_REASON = (
-    "it has a formula that was never calculated; open the workbook in a spreadsheet and save it, "
-    "or write the value itself"
+    "it has a formula with no stored value, as it was never calculated; open the workbook in a "
+    "spreadsheet and save it, or write the value itself"
 )
 
 
@@ -158,15 +159,23 @@ class _Collector:
     def _begin(self, row: Row, above: list[Row]) -> None:
         below = self._peek()
         header = read_header(above[-1] if above else [], row, below, self._wanted)
+        titles = _titles(above[: len(above) - header.rows_above])
         for _ in range(header.rows_below):
             self._ahead.popleft()
-        titles = _titles(above[: len(above) - header.rows_above])
+        below = below[header.rows_below :]
+        count = describing_rows(header.names, below, self._wanted, not self._scan.every_column)
+        for _ in range(count):
+            line, described = self._ahead.popleft()
+            if self._scan.every_column:
+                titles += _titles([described])
+            else:
+                self._contents.notes.append(left_out_note(line, described, is_header=True))
         if self._contents.blocks and not titles:
             # A header that is repeated on each page leaves out the titles and the units.
             titles = self._contents.blocks[-1].titles
             if header.names == self._filler.header.names and not any(header.subheadings):
                 header = replace(header, subheadings=self._filler.header.subheadings)
-        first_rows = below[header.rows_below :]
+        first_rows = below[count:]
         self._filler: _BlockFiller = _BlockFiller(
             Block(titles=titles), header, first_rows, self._scan, self._delimiter
         )
@@ -244,7 +253,7 @@ class _Collector:
         if not self._scan.every_column:
             count = closing_rows(_cells(self._recent), self._filler.id_place)
             closing = list(self._recent)[len(self._recent) - count :]
-            self._contents.notes += [closing_note(n, row) for n, row in closing if own_texts(row)]
+            self._contents.notes += [left_out_note(n, r) for n, r in closing if own_texts(r)]
             self._forget(count)
         self._contents.blocks.append(self._filler.finish())
 
@@ -296,6 +305,7 @@ class _BlockFiller:
             for column in self._columns.values():
                 column.cells.pop()
                 column.merged.discard(index)
+                column.looks.pop(index, None)
         self._scan.count_rows(count - len(block.lines))
         del block.lines[count:]
         block.bad_rows = [bad for bad in block.bad_rows if bad.line < line]
@@ -343,6 +353,9 @@ class _BlockFiller:
                     return False
         if self._scan.every_column:
             self._widen(row)
+            for k, look in row.looks.items() if isinstance(row, SheetRow) else ():
+                if k in self._columns:
+                    self._columns[k].looks[len(self._block.lines)] = look
         for k in copies_in(row) & self._columns.keys():
             self._columns[k].merged.add(len(self._block.lines))
         return True

@@ -126,7 +126,7 @@ def test_a_new_value_is_pointed_out_once_if_nothing_waits():
 def test_notes_that_come_later_need_a_look():
     lab = Lab(lab=HOLD)
     lab.send("id,IC50|C1,1")
-    assert lab.send("id,IC50|C2,2||diluted tenfold") == [1, HELD]
+    assert lab.send("id,IC50|C2,2||all diluted tenfold") == [1, HELD]
     assert lab.send("id,IC50|C3,3") == [1, HELD, 3]
 
 

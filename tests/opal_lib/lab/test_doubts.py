@@ -28,6 +28,8 @@ def name_of(content):
         "# concentrations in nM|id,IC50|C1,500|C2,2000",
         "id,IC50|C1,500|C2,2000||* values are nM",
         "id,IC50|C1,500|C2,2000||Units:,nM",
+        "id,IC50|C1,500|C2,2000||Units,nM",
+        "id,IC50|C1,500|C2,2000||Note,values in nM",
         "id,IC50|,nM|C1,500|,uM|C2,2",
         "Results: PM shift|id,IC50,Operator,Site|C1,0.5,NM,MS|C2,2,NM,PA",
         "Reference IC50 (nM): 12|id,IC50|C1,0.5|C2,2",

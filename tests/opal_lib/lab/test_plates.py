@@ -71,6 +71,19 @@ def test_keys_that_cannot_go_with_plates_are_refused():
         Campaign.start(settings() | {"pool": {"send": ["id"]}, "model": {}}, POOL)
 
 
+@pytest.mark.parametrize("cell", ["-", "", "SPL"])
+@pytest.mark.parametrize("map_is_first", [False, True])
+def test_a_plate_map_beside_the_results_holds_nothing(two_plates, cell, map_is_first):
+    lines, read = two_plates
+    results = grid_rows(lines, "R1-P1")
+    plate_map = [["Plate map"], results[0], *([row[0], *[cell] * 12] for row in results[1:])]
+    grids = [plate_map, [["Result"], *results]][:: 1 if map_is_first else -1]
+    assert read(text_of([["Barcode", "R1-P1"], *grids[0], *grids[1]])) == (
+        truth(lines, "R1-P1"),
+        "",
+    )
+
+
 def test_results_by_well(two_plates):
     lines, read = two_plates
     table = (

@@ -304,8 +304,8 @@ def test_the_result_says_how_many_labels_were_censored(rule, words):
 
 
 def test_a_new_rule_puts_the_labels_that_it_would_change_in_conflict():
-    send(small(type="continuous"), [2.5, -999, 4])
-    small(type="continuous", failed=["-999"])
+    send(small(type="continuous"), [2.5, 0, 4])
+    small(type="continuous", failed=["0"])
     stored = stored_at("store")
     assert stored.state.label_results[0].conflicts == {"c1"}
     assert list(audit(stored))
