@@ -140,6 +140,6 @@ def test_a_missing_column_is_not_taken_for_a_misspelling(reader):
 
 
 def test_the_docs_list_the_code_of_every_hold():
-    page = (ROOT / "docs" / "results.md").read_text().partition("## Codes")[2]
+    page = (ROOT / "docs" / "files.md").read_text().partition("## Codes")[2]
     never_held = {"not_requested", "assay_failed", "not_determined", "rejected"}
     assert {code for code in Code if f"`{code}`" not in page} == never_held
