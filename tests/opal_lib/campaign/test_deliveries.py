@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from opal_cli.status import say_what_is_suspect
 from opal_lib import Campaign, OpalError
 from opal_lib.campaign.audit.replay import audit
 from opal_lib.campaign.intake.inbox import read_inbox
@@ -15,6 +16,7 @@ from opal_lib.report import trail
 from opal_lib.store.locations import open_store
 from tests.helpers import POOL, ROOT, answers, deliver, design, result_file, stored_at
 from tests.opal_lib.campaign.forging import forge
+from tests.opal_lib.lab import plate_labs as plates
 from tests.opal_lib.lab.lab_files import HELD, UNDER_10, Lab, workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore:Suspect results")
@@ -128,8 +130,10 @@ def test_the_one_suspect_delivery_of_a_name_is_withdrawn_and_reinstated():
         list(audit(stored_at("store")))
 
 
-def test_where_either_delivery_may_be_wrong_a_number_is_needed():
+def test_where_either_delivery_may_be_wrong_a_number_is_needed(capsys):
     campaign = rounds_as_results_csv([1000, 1])
+    say_what_is_suspect(stored_at("store").state)
+    assert "opal withdraw FILE results.csv --delivery 1 --reason" in capsys.readouterr().out
     with pytest.raises(OpalError, match="has had several deliveries"):
         campaign.withdraw("results.csv", "it was in nM")
     with pytest.raises(OpalError, match="has no delivery 7"):
@@ -152,6 +156,33 @@ def test_a_later_round_that_measures_one_row_again_is_no_correction():
     lab.send("id,IC50|C3,31|C4,4|C5,5|C6,6", "results.csv")
     with pytest.raises(OpalError, match="has had several deliveries"):
         lab.campaign.withdraw("results.csv", "wrong")
+
+
+def test_a_reinstated_delivery_is_read_under_todays_settings():
+    lab = Lab(decimal=".")
+    assert lab.send("id;IC50|C1;1,234", "a.csv") == lab.change(decimal=",") == [1234]
+    assert "conflict" in lab.holds
+    lab.campaign.withdraw("a.csv", "to read it anew")
+    lab.campaign.reinstate("a.csv", "to read it anew")
+    assert (lab.outcome(), lab.holds) == ([1.234], "")
+
+
+@pytest.mark.filterwarnings("ignore:The last plate")
+def test_plates_whose_files_were_swapped_count_under_their_right_names():
+    campaign = plates.started(budget=176, batch_size=176)
+    lines = plates.answered(campaign, 0.0)
+    grids = [plates.text_of(plates.grid_rows(lines, name)) for name in ("R1-P1", "R1-P2")]
+    for name, grid in zip(("R1-P2.csv", "R1-P1.csv"), grids, strict=True):
+        deliver("store", name, grid)
+        campaign.withdraw(name, "the names were swapped")
+    deliver("store", "old/R1-P2.csv", grids[0])
+    campaign.next_round()
+    assert campaign.status()["labels_received"] == 0
+    for name, grid in zip(("R1-P1.csv", "R1-P2.csv"), grids, strict=True):
+        deliver("store", name, grid)
+    campaign.next_round()
+    assert campaign.status()["labels_received"] == 176
+    assert list(audit(stored_at("store")))
 
 
 def test_the_audit_finds_a_withdrawn_file_that_was_let_back():
