@@ -26,7 +26,7 @@ app = typer.Typer(
 _COMMANDS = (
     *(run.demo, init, study.plan, study.simulate, run.run),
     *(review.status, review.report, review.audit),
-    *(decide.resolve, decide.confirm, decide.withdraw, decide.reinstate),
+    *(decide.approve, decide.resolve, decide.confirm, decide.withdraw, decide.reinstate),
     *(decide.close, decide.stop, decide.budget, decide.complete_pool),
     *(serve.start, serve.serve, serve.ui, doctor.doctor, review.record),
 )

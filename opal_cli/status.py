@@ -14,6 +14,7 @@ from opal_cli.output import MOST_LISTED, one_line, say, shortened, table
 from opal_lib.campaign import heartbeat, schedule
 from opal_lib.campaign.assay_text import assay_sentences
 from opal_lib.campaign.intake.delivery_decisions import suspect_files
+from opal_lib.campaign.intake.layouts import file_layouts, new_values_text
 from opal_lib.campaign.status import (
     MOST_IN_DETAIL,
     headline,
@@ -26,11 +27,13 @@ from opal_lib.campaign.status import (
 )
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError, counted, listed
+from opal_lib.core.verdict_codes import APPROVAL_CODES
 from opal_lib.events.state import State
 from opal_lib.inference.results import Interval
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 from opal_lib.store.locations import expand_locations, is_pattern
+from opal_lib.tables.writing import printable
 
 
 def _since(time: str) -> str:
@@ -88,8 +91,23 @@ def say_what_is_suspect(state: State) -> None:
         say("  No more is drawn until then. You can also answer from the paused run in Prefect.")
 
 
+def say_layouts(state: State, every: bool = False) -> None:
+    """How the files were read. By default, only the layouts that need a look."""
+    layouts = sorted(file_layouts(state), key=lambda one: not one.needs_a_look)
+    for layout in [one for one in layouts if every or one.needs_a_look][:MOST_LISTED]:
+        say(f"Layout of {listed(layout.files, 3)}{'' if layout.approved else ', not approved'}:")
+        for sentence in layout.statement:
+            say(f"  {sentence}")
+        if layout.new_values:
+            say(f"  New values in later files: {new_values_text(layout)}.")
+        if layout.needs_a_look:
+            name = printable(shlex.quote(layout.files[-1]))
+            say(f"  If that is right:  opal approve FILE {name} --reason WHY")
+            say("  If it is not, set lab.accept, lab.ignore or lab.columns.")
+
+
 def say_what_is_held(state: State) -> None:
-    if not (held := state.held):
+    if not (held := [one for one in state.held if one.code not in APPROVAL_CODES]):
         return
     say(f"Held ({len(held):,}):")
     for item in sorted(held, key=lambda item: not item.conflict)[:MOST_LISTED]:
@@ -99,7 +117,7 @@ def say_what_is_held(state: State) -> None:
             item.id,
         ]
         value = f" {item.text!r}" if item.text else ""
-        say(f"  {', '.join(str(part) for part in place if part)}{value}: {item.reason}")
+        say(printable(f"  {', '.join(str(part) for part in place if part)}{value}: {item.reason}"))
     if len(held) > MOST_LISTED:
         say("  The receipts and `opal status --json` list the rest.")
     if not all(item.conflict for item in held):
@@ -141,7 +159,7 @@ def say_result(store: Store, state: State) -> None:
     for sentence in assay_sentences(state):
         say(sentence)
     for warning in (*store_warnings(store, state), *warnings(state)):
-        say(f"Caution: {warning}")
+        say(printable(f"Caution: {warning}"))
 
 
 def _say_intervals(state: State, intervals: list[Interval]) -> None:
@@ -183,9 +201,10 @@ def say_status(store: Store, state: State) -> None:
     say_result(store, state)
     say_what_is_awaited(store, state)
     say_what_is_suspect(state)
+    say_layouts(state, every=True)
     say_what_is_held(state)
     for note in state.notes[-MOST_LISTED:]:
-        say(f"Note: {note}")
+        say(printable(f"Note: {note}"))
     if unread := facts["unread_files"]:
         say(f"{counted(unread, 'file')} not yet read. `opal run` takes the next step.")
     elif facts["waiting_for"] == "run":

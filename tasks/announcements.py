@@ -10,6 +10,7 @@ from prefect.events import emit_event
 
 from opal_lib.campaign.requests import publishing
 from opal_lib.campaign.status import summary, suspect_warnings
+from opal_lib.core.verdict_codes import APPROVAL_CODES
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import Round
 from opal_lib.events.types import (
@@ -72,6 +73,8 @@ def _announcements(log: EventLog, event: Event) -> Iterator[tuple[str, dict[str,
             deliveries = [reading.delivery for reading in event.readings if reading.delivery]
             if held := sum(delivery.counts.get("held", 0) for delivery in deliveries):
                 text = f"{held} rows or files were held. `opal status` says why."
+                if any(one.code in APPROVAL_CODES for d in deliveries for one in d.held):
+                    text += " A new layout or value waits for `opal approve`."
                 yield "rows.held", {"rows": held, "summary": text}
         case Checked() if event.suspicions:
             known = [(one.label_number, one.deliveries) for one in _suspicions_before(log, event)]

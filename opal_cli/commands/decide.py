@@ -100,6 +100,27 @@ def _asking_which(act: Callable[[int | None], _T], number: int | None) -> _T:
     return act(number)
 
 
+def approve(
+    file: Source,
+    inbox_file: Annotated[
+        str | None,
+        typer.Argument(metavar="[INBOX_FILE]", help="The default is every layout that needs it."),
+    ] = None,
+    reason: Reason = _NO_REASON,
+    store: StoreOption = None,
+    author: Author = None,
+) -> None:
+    """Accept how a new layout of the lab's files is read. Results that waited then count."""
+    from opal_lib.campaign.intake import delivery_decisions
+
+    with _deciding(file, store, author) as campaign:
+        layouts = delivery_decisions.approve(campaign.log, inbox_file, reason)
+    names = listed(dict.fromkeys(name for layout in layouts for name in layout.files))
+    _conclude(
+        campaign, f"The layout of {names} is approved." if names else "No layout needs approval."
+    )
+
+
 def confirm(
     file: Source,
     reason: Reason,

@@ -133,6 +133,7 @@ def _conclude(
         say(f"  {aside}")
     status.say_what_is_awaited(campaign.store, state)
     status.say_what_is_suspect(state)
+    status.say_layouts(state)
     status.say_what_is_held(state)
     log = campaign.log
     if not record.is_known_current(log) and (problem := record.try_to_record(log)):

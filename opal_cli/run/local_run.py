@@ -18,12 +18,13 @@ from prefect.exceptions import PrefectException
 from opal_cli.output import say, warn
 from opal_cli.run.progress import ProgressPrinter
 from opal_cli.run.simulated_lab import PlayedLab
-from opal_cli.status import say_what_is_awaited, say_what_is_suspect
+from opal_cli.status import say_layouts, say_what_is_awaited, say_what_is_suspect
 from opal_flows.campaign import campaign_flow
 from opal_flows.intake import intake_flow
 from opal_lib.campaign import schedule
 from opal_lib.campaign.due import can_move
 from opal_lib.campaign.intake import inbox
+from opal_lib.campaign.intake.layouts import file_layouts
 from opal_lib.campaign.intake.out_of_reach import misplaced_results
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError
@@ -145,10 +146,12 @@ class _IntakeThread(threading.Thread):
         if is_due or state.complete:
             intake_flow([log.store.location])
             return
-        awaited = [round_.number for round_ in state.open_rounds], state.suspicions
+        layouts = [one for one in file_layouts(state) if one.needs_a_look]
+        awaited = [round_.number for round_ in state.open_rounds], state.suspicions, layouts
         if awaited != self._instructed:
             say_what_is_awaited(log.store, state)
             say_what_is_suspect(state)
+            say_layouts(state)
             if self._instructed is None:
                 say("Watching for results. Ctrl-C is safe: the same command carries on from here.")
             self._instructed = awaited

@@ -7,6 +7,7 @@ from opal_lib.core.errors import counted
 from opal_lib.events.log import EventLog
 from opal_lib.events.types import (
     Analysed,
+    Approved,
     Checked,
     Confirmed,
     DeliveryDecision,
@@ -21,6 +22,7 @@ from opal_lib.events.types import (
 )
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
+from opal_lib.tables.writing import printable
 
 
 class ProgressPrinter:
@@ -56,6 +58,8 @@ def _tell(log: EventLog, event: Event) -> None:
                 warn("No solver found the spline policy, so this round uses a simpler, valid one.")
         case Confirmed():
             say(f"  The suspect results were confirmed: {event.reason}")
+        case Approved():
+            say("  The layout was approved.")
         case ResultsRead():
             if isinstance(event, DeliveryDecision):
                 verb = "withdrawn" if isinstance(event, Withdrawn) else "reinstated"
@@ -87,11 +91,11 @@ def _tell_of_files(store: Store, event: ResultsRead) -> None:
     read = [(file, file.delivery) for file in event.files if file.delivery and file.receipt]
     for file, delivery in read[:MOST_LISTED]:
         counts = ", ".join(f"{n:,} {status}" for status, n in sorted(delivery.counts.items()))
-        say(f"  Read {file.file.removeprefix(INBOX)}: {counts or 'no rows'}.")
+        say(printable(f"  Read {file.file.removeprefix(INBOX)}: {counts or 'no rows'}."))
         if delivery.counts.keys() == {"skipped"}:
             say(f"    None of it is used. See {shortened(store.address(str(file.receipt)))}")
         elif delivery.held:
             receipt = shortened(store.address(str(file.receipt)))
-            say(f"    {delivery.held[0].reason.rstrip('.')}. See {receipt}")
+            say(printable(f"    {delivery.held[0].reason.rstrip('.')}. See {receipt}"))
     if len(read) > MOST_LISTED:
         say(f"  Read {len(read) - MOST_LISTED:,} more files.")

@@ -14,6 +14,7 @@ from opal_lib.campaign.algorithm import run_algorithm, update_interval
 from opal_lib.campaign.intake import delivery_decisions, inbox
 from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.given_labels import check_by_id
+from opal_lib.campaign.intake.layouts import layout_warnings
 from opal_lib.campaign.requests.publishing import request_table
 from opal_lib.campaign.requests.sent_rows import is_awaited
 from opal_lib.campaign.row_table import row_table
@@ -186,6 +187,7 @@ class Campaign:
         state = self._log.state
         paused = " No more is drawn until they are confirmed, withdrawn or resolved."
         _warn([text + paused * schedule.is_paused(state) for text in suspect_warnings(state)])
+        _warn(list(layout_warnings(state)) if state.awaiting_approval else [])
         _warn(store_warnings(self._log.store, state))
         _warn(list(filter(None, [schedule.blocked_reason(state)])))
         if not state.open_rounds:
@@ -363,6 +365,31 @@ class Campaign:
         with attributed(self._author):
             done = delivery_decisions.reinstate(self._log, str(file), reason, delivery, dry_run)
         return done.summary
+
+    def approve(self, file: str | Path | None = None, reason: str | None = None) -> None:
+        """Accept how the lab's files are read, as `status()["layouts"]` states it.
+
+        With `lab.new_layout = "hold"`, the results that waited for this then count.
+
+        Args:
+            file: A file's name in the inbox, or its path. The default is every layout that is not
+                yet approved, or has new values.
+            reason: Why. It goes into the ledger.
+
+        Examples:
+            >>> import tempfile
+            >>> store = Path(tempfile.mkdtemp())
+            >>> design = {"budget": 3, "batch_size": 3, "label": {"type": "continuous"}}
+            >>> design |= {"estimand": {"kind": "mean"}, "lab": {"new_layout": "hold"}}
+            >>> campaign = Campaign.start(design, pd.DataFrame({"id": list("abc")}), store=store)
+            >>> results = campaign.next_round().assign(label=[1, 2, 6], Series=["x", "x", "y"])
+            >>> results.to_csv(store / "inbox" / "a.csv", index=False)
+            >>> campaign.approve("a.csv", "the series does not bear on the result")
+            >>> campaign.interval().estimate
+            3.0
+        """
+        with attributed(self._author):
+            delivery_decisions.approve(self._log, None if file is None else str(file), reason)
 
     def confirm(self, file: str | Path | None, reason: str, *, delivery: int | None = None) -> None:
         """Vouch for suspect results. If two deliveries disagree, this says that both are right.

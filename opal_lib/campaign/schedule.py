@@ -67,6 +67,8 @@ def _obstacles(state: State) -> list[str]:
     if files := [reading.file for reading in state.unreadable_files]:
         reasons = [held.reason for held in state.held if held.file in files and not held.id]
         found.append(" ".join([f"{listed(files)} cannot be read.", *reasons[:3]]))
+    if files := list(dict.fromkeys(str(held.file) for held in state.awaiting_approval)):
+        found.append(f"results in {listed(files)} wait for `opal approve`.")
     return found
 
 

@@ -8,6 +8,7 @@ from opal_lib.campaign import schedule
 from opal_lib.campaign.assay_text import assay_facts, assay_warnings
 from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.inbox import unread_files
+from opal_lib.campaign.intake.layouts import file_layouts, layout_warnings
 from opal_lib.campaign.intake.out_of_reach import misplaced_results
 from opal_lib.events.state import Round, State
 from opal_lib.inference.results import Interval
@@ -72,6 +73,10 @@ def status(store: Store, state: State) -> dict[str, Any]:
             }
             for one in state.suspicions
         ],
+        "layouts": [
+            {name: value for name, value in asdict(layout).items() if name != "shapes"}
+            for layout in file_layouts(state)
+        ],
         "assay": assay_facts(state),
         "warnings": [*store_warnings(store, state), *warnings(state)],
         "notes": list(state.notes),
@@ -88,7 +93,7 @@ def waiting_for(state: State) -> str | None:
         return None
     if schedule.has_work(state):
         return "run"
-    if schedule.is_paused(state):
+    if schedule.is_paused(state) or state.awaiting_approval:
         return "decision"
     return "labels" if state.open_rounds else "rows"
 
@@ -106,7 +111,7 @@ def store_warnings(store: Store, state: State) -> list[str]:
 
 
 def warnings(state: State) -> list[str]:
-    found = [*suspect_warnings(state), *assay_warnings(state)]
+    found = [*suspect_warnings(state), *layout_warnings(state), *assay_warnings(state)]
     found += [text for i in state.result.intervals for text in i.warnings] if state.result else []
     if state.analysis and state.analysis.problem:
         found.append(f"There is no interval. {state.analysis.problem}")

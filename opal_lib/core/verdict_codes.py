@@ -59,3 +59,6 @@ class Code(StrEnum):
     REPLICATE_HELD = auto()
     UNDECIDED = auto()  # as in a tie
     CONFLICT = auto()
+
+
+APPROVAL_CODES = (Code.NEW_LAYOUT, Code.NEW_VALUE)  # the holds that `opal approve` ends

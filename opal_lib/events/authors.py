@@ -87,7 +87,8 @@ def is_decision(event: Event) -> bool:
         | types.BudgetChanged
         | types.Resolved
         | types.DeliveryDecision
-        | types.Confirmed,
+        | types.Confirmed
+        | types.Approved,
     )
 
 

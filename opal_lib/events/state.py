@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 from opal_lib.config.changes import MEANING_KEYS, READING_KEYS, adjusted, general
 from opal_lib.config.schema import Design
 from opal_lib.core.errors import OpalError
+from opal_lib.core.verdict_codes import APPROVAL_CODES
 from opal_lib.encoders.pretrained.record import Embedded
 from opal_lib.events import types
 from opal_lib.events.deliveries import BY_CONTENT, Deliveries, FileVersion
@@ -140,6 +141,10 @@ class State:
             case types.Resolved():
                 self.label_results[event.label_number].resolve(event.id, event.label, event.time)
                 self._labels_changed([event.id])
+            case types.Approved():
+                self.to_replace |= bool(self.awaiting_approval)
+                for label_number, shape in event.shapes:
+                    self.label_results[label_number].approve(shape)
             case types.RoundClosed():
                 self.rounds[event.round - 1].closed = event
                 self.analysis_due = True
@@ -265,6 +270,10 @@ class State:
     @property
     def held(self) -> list[Held]:
         return [held for results in self.label_results for held in results.held]
+
+    @property
+    def awaiting_approval(self) -> list[Held]:
+        return [held for held in self.held if held.code in APPROVAL_CODES]
 
     def censored_counts(self) -> tuple[int, int]:
         """The labels, and the failures, that rest on the rule for censored values."""

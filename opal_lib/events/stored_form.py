@@ -31,6 +31,7 @@ _TYPES: dict[str, type[Event]] = {
     "file_grew": types.FileGrew,
     "checked": types.Checked,
     "confirmed": types.Confirmed,
+    "approved": types.Approved,
     "round_closed": types.RoundClosed,
     "analysed": types.Analysed,
     "resolved": types.Resolved,
@@ -140,6 +141,7 @@ _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "suspicions": lambda suspicions: list(map(asdict, suspicions)),
     "controls": lambda controls: list(map(asdict, controls)),
     "lines": lambda lines: list(map(list, lines)),
+    "shapes": lambda shapes: list(map(list, shapes)),
     "withheld": lambda withheld: list(map(list, withheld)),
 }
 _DECODERS: dict[str, Callable[[Any], Any]] = {
@@ -155,6 +157,7 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "result": JointResult.from_json,
     "suspicions": lambda suspicions: [types.Suspicion(**one) for one in suspicions],
     "controls": lambda controls: [Control(**one) for one in controls],
+    "shapes": lambda shapes: list(map(tuple, shapes)),
     "lines": lambda lines: [RequestLine(*one) for one in lines],
     "withheld": lambda withheld: [Withheld(*one) for one in withheld],
 }

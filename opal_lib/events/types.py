@@ -215,6 +215,15 @@ class Confirmed(Event):
 
 
 @dataclass(frozen=True)
+class Approved(Event):
+    """A person accepts how some layouts are read, with the values that they have shown so far."""
+
+    shapes: list[tuple[int, str]]  # each with the number of its label
+    inbox_files: list[str]
+    reason: str | None
+
+
+@dataclass(frozen=True)
 class RoundClosed(RoundEvent):
     cause: str  # "answered", "deadline" or "command"
     reason: str | None

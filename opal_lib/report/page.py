@@ -22,6 +22,7 @@ from opal_lib.report.assay import MOST_PLATES, assay_sections
 from opal_lib.report.methods import methods_paragraph
 from opal_lib.sampling.base import random_order
 from opal_lib.store.base import Store
+from opal_lib.tables.writing import printable
 
 _MOST_LISTED = 200
 
@@ -36,7 +37,10 @@ def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
         used = used.assign(prediction=used["confidence"], label=is_right)
     order = random_order([segment.rows for segment in state.segments], state.seed)
     environment = Environment(
-        loader=PackageLoader("opal_lib.report", "."), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("opal_lib.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_without_controls,
     )
     environment.filters |= {"count": "{:,.0f}".format, "when": trail.when, "image": _image}
     page = environment.get_template("page.html.jinja").render(
@@ -59,6 +63,10 @@ def report_page(log: EventLog, rows: pd.DataFrame) -> bytes:
         most=_MOST_LISTED,
     )
     return page.encode(errors="replace")
+
+
+def _without_controls(value: object) -> object:
+    return printable(value) if type(value) is str else value
 
 
 def _image(figure: Figure) -> str:

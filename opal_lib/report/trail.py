@@ -78,6 +78,9 @@ def _what_was_decided(event: Event, state: State, budget: int) -> str:
             files = ", ".join(file.removeprefix(INBOX) for file in event.inbox_files)
             files += _which(event, state, event.inbox_files)
             return f"Confirmed the suspect results {f'of {files}' if files else 'from Python'}."
+        case types.Approved():
+            files = ", ".join(file.removeprefix(INBOX) for file in event.inbox_files)
+            return f"Approved the layout of {files}."
         case types.RoundClosed():
             return f"Closed round {event.round}, with {counted(event.missing, 'label')} missing."
         case types.Stopped():

@@ -42,11 +42,7 @@ class LabelAudit:
         self._misreadings: list[Misreading] = []
 
     def check(self, past: State, event: ResultsRead) -> None:
-        for delivery in filter(None, (reading.delivery for reading in event.readings)):
-            for row_id in {*delivery.accepted, *delivery.failed} - past.round_of_key.keys():
-                raise Discrepancy(
-                    f"Ledger event {event.sequence} labels {row_id!r}, which nobody drew."
-                )
+        _check_sources(past, event)
         rereading, matcher = None, ContentMatcher(self._store, past)
         if isinstance(event, ResultsReplaced):
             self._check_replacement(past, event)
@@ -136,6 +132,21 @@ class LabelAudit:
         self._misreadings = [
             m for m in self._misreadings if is_partial and m.file != gone and m.row_id not in ids
         ]
+
+
+def _check_sources(past: State, event: ResultsRead) -> None:
+    """Each result must be for a requested row, and a file's must have a copy to be read again."""
+    for reading in event.readings:
+        if not (delivery := reading.delivery):
+            continue
+        answered = {*delivery.accepted, *delivery.failed}
+        for row_id in answered - past.round_of_key.keys():
+            raise Discrepancy(
+                f"Ledger event {event.sequence} labels {row_id!r}, which nobody drew."
+            )
+        file = reading.file if isinstance(reading, FileRead) and reading.copy else None
+        if (answered or delivery.seen) and delivery.file != file:
+            raise Discrepancy(f"Ledger event {event.sequence} has no copy of {delivery.file}.")
 
 
 def _check_cause(store: Store, past: State, event: ResultsReplaced) -> None:

@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from opal_lib.campaign.audit.comparison import Discrepancy
+from opal_lib.core.verdict_codes import Code
 from opal_lib.events.state import State
 from opal_lib.events.types import Event
 from opal_lib.lab.reader import Reader
@@ -32,17 +33,19 @@ from opal_lib.tables.table import UnreadableTable
 from opal_lib.tables.writing import escape_formula
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+# With exactly three decimals, the point could separate thousands.
+_PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d{1,2}|\.\d{4,})?")
 _FAILED, _HELD = "failed", "held"
 _Outcome = float | str | None  # a label, one of the two words above, or no verdict
 
 
 @dataclass(frozen=True)
 class Misreading:
-    """A row that today's reader would take differently."""
+    """A row, or a file's unit or endpoint, that today's reader would take differently."""
 
     file: str
     label_number: int
-    row_id: str
+    row_id: str  # empty if it is about the whole file
     was_used: bool
     text: str
 
@@ -95,6 +98,7 @@ class OtherReading:
     def misreadings(self) -> Iterator[Misreading]:
         """Raises `Discrepancy` if the file does not bear the record out."""
         recorded, today = self._recorded, self._today
+        file, number = str(recorded.file), recorded.label_number
         outcomes = _outcomes(recorded), _outcomes(today)
         for row_id in dict.fromkeys([*outcomes[0], *outcomes[1], *recorded.seen, *today.seen]):
             then, now = (own.get(row_id) for own in outcomes)
@@ -102,9 +106,17 @@ class OtherReading:
                 continue
             self._check(row_id, then)
             was_used = then not in (None, _HELD)
-            if not _are_same(then, now) and (was_used or now not in (None, _HELD)):
+            # A replicate that leaves the label as it is would still move a later average.
+            results = [sorted(map(str, own.seen.get(row_id, []))) for own in (recorded, today)]
+            is_combined = self._label.replicates != "conflict" and self._event.format > 1
+            differs = not _are_same(then, now) or (is_combined and results[0] != results[1])
+            if differs and (was_used or now not in (None, _HELD)):
                 text = self._difference(row_id, then, now)
-                yield Misreading(str(recorded.file), recorded.label_number, row_id, was_used, text)
+                yield Misreading(file, number, row_id, was_used, text)
+        for name, value in recorded.conventions.items() - today.conventions.items():
+            now = repr(today.conventions[name]) if name in today.conventions else "none"
+            text = f": its {name} is stored as {value!r}, but today's reader would find {now}."
+            yield Misreading(file, number, "", True, text)
 
     def _check(self, row_id: str, outcome: _Outcome) -> None:
         stored = self._recorded.seen.get(row_id, [])
@@ -116,7 +128,7 @@ class OtherReading:
             raise self._forged(row_id, outcome, "is not in the file")
         if not self._has_receipt:
             return
-        if ("accepted" in statuses) != isinstance(outcome, float) or (stored and not lines):
+        if ("accepted" in statuses) != isinstance(outcome, float) or len(stored) > len(lines):
             raise self._forged(row_id, outcome, "is not what its receipt says")
         lines = [line for line in lines if self._is_in_row(line.value, row_id)]
         for result in (one for one in stored if one.label is not None):
@@ -141,7 +153,9 @@ class OtherReading:
 
     def _may_be_in_file(self, row_id: str) -> bool:
         """Today's reader may have failed to place the row, or decoded its id otherwise."""
-        has_unplaced = any(held.id is None for held in self._today.held)
+        has_unplaced = any(held.id is None for held in self._today.held) or any(
+            verdict.code == Code.NOT_REQUESTED for verdict in self._today.verdicts
+        )
         return bool(self._entries[row_id]) or has_unplaced or not row_id.isascii()
 
     def _is_in_row(self, text: str, row_id: str) -> bool:
@@ -174,6 +188,10 @@ class OtherReading:
             return value.status is not Status.VALUE or result.label in (value.label, *numbers)
         numbers.append(value.number)
         if result.readout is not None:
+            # Readers may parse a cell such as 1,500 or 1.5e3 differently, but from its own digits.
+            digits = _digits(f"{result.readout:.12g}".partition("e")[0]).strip("0")
+            if not _PLAIN_NUMBER.fullmatch(line.value) and digits and digits in _digits(line.value):
+                return True
             # A reason may round a number to six digits, and a percentage may be a fraction.
             numbers += [value.number / 100] * (value.unit == "%")
             return any(math.isclose(result.readout, one, rel_tol=1e-5) for one in numbers)
@@ -191,6 +209,8 @@ class OtherReading:
         if not (entries := self._entries[row_id]):
             why = next((f" ({held.reason})" for held in self._today.held if held.id is None), "")
             return f": {stored}, but is not found today{why}."
+        if _are_same(then, now):
+            return f": {stored}, but today's reader would count other replicates for it."
         entry = next((one for one in entries if one.reading.reason), entries[0])
         today = "hold it" if now == _HELD else f"read {self._described(now)}"
         place, why = f", {entry.place}" * bool(entry.place), entry.reading.reason
@@ -210,6 +230,10 @@ def _are_same(first: _Outcome, second: _Outcome) -> bool:
     if isinstance(first, float) and isinstance(second, float):
         return math.isclose(first, second, rel_tol=1e-9)
     return first == second
+
+
+def _digits(text: str) -> str:
+    return re.sub(r"\D", "", _bare(text))
 
 
 def _bare(text: str) -> str:

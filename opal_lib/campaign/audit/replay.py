@@ -14,6 +14,7 @@ from opal_lib.campaign.audit.comparison import Discrepancy, check_agreement
 from opal_lib.campaign.audit.labels import LabelAudit
 from opal_lib.campaign.intake.contents import ContentMatcher
 from opal_lib.campaign.intake.delivery_checks import DeliveryChecks
+from opal_lib.campaign.intake.layouts import file_layouts
 from opal_lib.campaign.requests import publishing
 from opal_lib.campaign.rounds import analysis
 from opal_lib.campaign.rounds.drawing import NextRound, request_lines
@@ -23,7 +24,15 @@ from opal_lib.encoders.media import embeddings_sha256
 from opal_lib.events.arrays import load_cross_fits, load_draw
 from opal_lib.events.deliveries import BY_CONTENT
 from opal_lib.events.state import State
-from opal_lib.events.types import Analysed, Checked, Confirmed, ResultsRead, RoundDrawn, RowsAdded
+from opal_lib.events.types import (
+    Analysed,
+    Approved,
+    Checked,
+    Confirmed,
+    ResultsRead,
+    RoundDrawn,
+    RowsAdded,
+)
 from opal_lib.inference.interval_method import todays_method
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.pool.id_hashes import id_hashes
@@ -68,6 +77,8 @@ def audit(campaign: StoredCampaign) -> Iterator[str]:
                 _check_suspicions(event, checks.event(past))
             case Confirmed():
                 _check_confirmation(past, event)
+            case Approved():
+                _check_approval(past, event)
             case RoundDrawn():
                 _check_draw(store, past, campaign.pool_at(past), event)
             case Analysed():
@@ -171,6 +182,11 @@ def _check_confirmation(past: State, event: Confirmed) -> None:
         raise Discrepancy(
             f"Ledger event {event.sequence} confirms a delivery that was not suspect."
         )
+
+
+def _check_approval(past: State, event: Approved) -> None:
+    if not set(event.shapes) <= {shape for one in file_layouts(past) for shape in one.shapes}:
+        raise Discrepancy(f"Ledger event {event.sequence} approves a layout that no file had.")
 
 
 def _check_draw(store: Store, past: State, pool: Pool, event: RoundDrawn) -> None:

@@ -1,18 +1,28 @@
-"""Withdraw, reinstate or confirm one delivery, which a person names by its file or its number."""
+"""A person's decisions on what the lab sent: to withdraw, reinstate, confirm or approve it."""
 
+from pathlib import PurePath
 from typing import NamedTuple, NoReturn
 
 from opal_lib.campaign.decisions import stated
 from opal_lib.campaign.intake import replacing
 from opal_lib.campaign.intake.contents import ContentMatcher
-from opal_lib.campaign.intake.inbox import read_inbox
+from opal_lib.campaign.intake.inbox import apply_new_settings, read_inbox
+from opal_lib.campaign.intake.layouts import FileLayout, file_layouts
 from opal_lib.campaign.intake.receipt_files import ReceiptBundle
 from opal_lib.core.errors import OpalError, counted, listed, suggestion
+from opal_lib.events.authors import optional_reason
 from opal_lib.events.deliveries import BY_CONTENT, Arrival
 from opal_lib.events.formats import FORMAT
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
-from opal_lib.events.types import Confirmed, DeliveryDecision, Reinstated, Suspicion, Withdrawn
+from opal_lib.events.types import (
+    Approved,
+    Confirmed,
+    DeliveryDecision,
+    Reinstated,
+    Suspicion,
+    Withdrawn,
+)
 from opal_lib.lab.verdicts.receipts import INBOX
 from opal_lib.store.base import Store
 
@@ -163,6 +173,33 @@ def confirm(
         )
 
     return log.commit(decide)
+
+
+def approve(log: EventLog, name: str | None, reason: str | None) -> list[FileLayout]:
+    """Accept how one file is read, or with no name every layout that needs a look. Gives those.
+
+    Only a file that is named is read first, so that nobody approves a layout by accident.
+    """
+    store, state, chosen = log.store, log.state, list[FileLayout]()
+    apply_new_settings(log)  # a setting may have mended the layout, or made it another
+    known = {key.rpartition("/")[2] for key in state.inbox}
+    if name is not None and PurePath(name).name not in known:
+        read_inbox(log)
+
+    def decide() -> Approved | None:
+        layouts = file_layouts(state)
+        if name is not None:
+            file = _inbox_key(store, state, name).removeprefix(INBOX)
+            if not (layouts := [one for one in layouts if file in one.files]):
+                raise OpalError(f"{file} gave no result, so it has no layout to approve.")
+        chosen[:] = [one for one in layouts if one.needs_a_look]
+        files = dict.fromkeys(INBOX + file for one in chosen for file in one.files)
+        shapes = [shape for one in chosen for shape in one.shapes]
+        return Approved(shapes, list(files), optional_reason(reason)) if chosen else None
+
+    log.commit(decide)
+    apply_new_settings(log)  # reads the rows that were waiting
+    return chosen
 
 
 def _suspicions_meant(state: State, file: str | None, number: int | None) -> list[Suspicion]:

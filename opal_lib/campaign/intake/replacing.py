@@ -16,6 +16,7 @@ from opal_lib.events.deliveries import FileVersion
 from opal_lib.events.reader_version import reader_version
 from opal_lib.events.state import State
 from opal_lib.events.types import (
+    REMOVED,
     DeliveryDecision,
     FileGrew,
     FileRead,
@@ -117,11 +118,22 @@ class Rereading:
         """A version that is no longer in the inbox gives labels for the ids, but holds no row."""
         is_current = self.state.is_current(version)
         reader = for_rereading(self.reader, self.state, version)
-        reader = reader.changed(only=None if is_current else self.ids)
+        reader = reader.changed(only=None if is_current else self._ids_still_given(version))
         receipts = self._matcher.check_version(reader, version, data)
         for receipt in receipts:
             receipt.held = [held for held in receipt.held if is_current or held.conflict]
         return receipts
+
+    def _ids_still_given(self, version: FileVersion) -> set[str]:
+        """Results that waited for approval were dismissed if their file went, or was corrected."""
+        state, arrival = self.state, version.arrival
+        if state.design.lab.new_layout != "hold":
+            return self.ids
+        if state.inbox[version.file].version == REMOVED:
+            return self.ids & arrival.ids
+        later = (one for one in state.deliveries.under(version.file) if one.order > arrival.order)
+        corrected = set[str]().union(*(self._matcher.of(one).ids for one in later if one.counts))
+        return self.ids - (corrected - arrival.ids)
 
 
 def _read_anew(own: Rereading, bundle: ReceiptBundle, entering: list[FileVersion]) -> Readings:

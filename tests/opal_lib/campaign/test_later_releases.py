@@ -14,6 +14,7 @@ from opal_lib.campaign.start import starting
 from opal_lib.columns import cell_words
 from opal_lib.events import log, reader_version
 from opal_lib.inference.interval_method import IntervalMethod, todays_method
+from opal_lib.lab.reader import Reader
 from opal_lib.store import artifacts
 from tests.helpers import POOL, ROOT, deliver, design, finish, run, stored_at
 from tests.opal_lib.campaign.forging import forge
@@ -124,6 +125,10 @@ def unconverted(data):
     set_label(data, 250.0, "C3")
 
 
+def with_more_replicates(data):
+    data["readings"][0]["delivery"]["seen"]["C4"] *= 5
+
+
 def dropped(data):
     delivery = data["readings"][0]["delivery"]
     del delivery["accepted"]["C4"], delivery["seen"]["C4"]
@@ -140,7 +145,7 @@ def made_a_failure(data):
     "change",
     [
         *(the_label_alone, with_its_result, with_its_receipt, from_another_column),
-        *(without_its_receipt, unconverted, dropped, made_a_failure),
+        *(without_its_receipt, unconverted, dropped, made_a_failure, with_more_replicates),
     ],
 )
 def test_a_forged_result_of_an_earlier_reader_is_still_caught(change):
@@ -154,6 +159,41 @@ def test_todays_reader_must_repeat_how_it_read_the_file():
     forge("results_read", lambda data: data["readings"][0]["delivery"]["layouts"][0].update(id="x"))
     with pytest.raises(OpalError, match=r"layouts\[0\]\.id"):
         warnings_of_audit()
+
+
+@pytest.mark.usefixtures("campaign")
+def test_results_cannot_do_without_their_file():
+    def alter(data):
+        set_label(data, 5.0)
+        data["readings"][0]["copy"] = None
+
+    forge("results_read", alter)
+    with pytest.raises(OpalError, match=r"no copy of inbox/a\.csv"):
+        warnings_of_audit()
+
+
+@pytest.mark.usefixtures("later_reader")
+def test_another_endpoint_or_unit_than_todays_is_pointed_out():
+    forge("results_read", lambda d: d["readings"][0]["delivery"]["conventions"].update(unit="nM"))
+    assert "a.csv: its unit is stored as 'nM'" in warnings_of_audit()[-1]
+
+
+@pytest.mark.parametrize(
+    ("row", "cell", "warning"),
+    [("C1,1.5e3", "1.5e3", "would read 1500"), ("C1-b,1.5", "1.5", "is not found today")],
+)
+def test_an_earlier_reader_may_have_taken_a_number_or_an_id_otherwise(row, cell, warning):
+    campaign, check_file = started(), Reader.check_file
+    deliver("store", "a.csv", f"id,IC50\n{row}\n")
+    with pytest.MonkeyPatch.context() as earlier:
+        as_read = b"id,IC50\nC1,1.5\n"
+        earlier.setattr(Reader, "check_file", lambda self, key, _: check_file(self, key, as_read))
+        earlier.setattr(log, "reader_version", lambda: "earlier")
+        campaign.next_round()
+    forge("results_read", lambda data: edit_receipt(data, "C1,1.5,", f"C1,{cell},"))
+    (found,) = warnings_of_audit()
+    assert "C1 is stored as 1.5, but" in found
+    assert warning in found
 
 
 def with_other_constants(name):
