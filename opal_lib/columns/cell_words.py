@@ -84,7 +84,13 @@ FAIL_WITH_CAUSE = re.compile(rf"{FAIL.pattern}\s*[-–:(,;].*")
 PLAIN_PASSES = {"pass", "passed", "ok", "valid", "final"}  # these make a status of any column
 PROBLEM = re.compile(
     r"insoluble|precipitat|\blost|insufficient|ha?emoly|degraded|expired|suspect|warn|question|"
-    r"unreliable|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete"
+    r"unreliable|problem|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete"
+)
+# The form of a word that says what was done to a row, and not what the item is: a participle or a
+# negation in a European language, a mark, or any word beyond ASCII, whose form cannot be judged.
+LIKE_A_STATE = re.compile(
+    r"(ed|wn|[ai][dt][oa])$|^(\w*ge|ver|be|er|stor)\w+(t|d|en)$|^(un|in)\w+(id|ig|ete)$"
+    r"|^(not?|non|nicht|niet|out|below|above)\b|^[x\W]+$|[^\x00-\x7f]"
 )
 DO_NOT_USE = re.compile(r"(do not|don't) (use|report)( this \w+)?($|[.!,;)]| -)")
 WAS_REPEATED = re.compile(r"repeat|re-?(run|ran|test)|redone")

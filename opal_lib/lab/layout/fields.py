@@ -17,6 +17,7 @@ _NO_NAME = re.compile(r"(?i)(unnamed: ?\d+.*|column ?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d|.*\d:\d\d")  # or a time of day
 FEW_VALUES = 12  # a column with more is free text, or has a value for each row
 _LONGEST_KIND = 40
+_MOST_SPELLINGS = 200  # a column with more texts has no kinds to tell apart
 
 
 def normalised(text: object) -> str:
@@ -65,6 +66,8 @@ class Field:
     @cached_property
     def kinds(self) -> list[str]:
         """Each row's value in the spelling that came first, or "" for a blank."""
+        if len(self.filled) > _MOST_SPELLINGS:
+            return [text if text in self.filled else "" for text in self.texts]
         first: dict[str, str] = {}
         short = {text: category(text)[:_LONGEST_KIND] for text in self.filled}
         spelled = {text: first.setdefault(normalised(own), own) for text, own in short.items()}

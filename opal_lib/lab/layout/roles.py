@@ -96,6 +96,8 @@ class Layout:
 
     def _formatting(self) -> Field | None:
         """A column that says which rows have an id or a value that stands out."""
+        if not any(field.column.looks for field in self.fields):
+            return None
         cells: list[object] = [""] * len(self.block.lines)
         for field in filter(None, [self.id, *self.values]):
             looks = {row: field.column.looks.get(row, "") for row in self.result_rows}
@@ -138,10 +140,14 @@ class Layout:
         rows = {row for field in self.values for row, text in enumerate(field.texts) if text}
         return {row for row in rows if not self.id or self.id.texts[row]}
 
+    @cached_property
+    def _rows_in_order(self) -> list[int]:
+        return sorted(self.result_rows)
+
     def tally(self, field: Field) -> Counter[str]:
         """How many of the rows with a result have each of the column's values."""
         if field not in self._tallies:
-            self._tallies[field] = Counter(field.kinds[row] for row in sorted(self.result_rows))
+            self._tallies[field] = Counter(map(field.kinds.__getitem__, self._rows_in_order))
         return self._tallies[field]
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from opal_lib.columns import cell_words, units, vocabulary
@@ -20,6 +21,7 @@ from opal_lib.tables.cells import HIDDEN, STRUCK_OUT, category
 _NUMBER = r"(?<![\w.,/:-])(?P<number>-?\d+(?:\.\d+)?)"
 _LEGEND = re.compile(rf"{_NUMBER}['\")]? ?(?:=|:|means|indicates|denotes) ?(?P<meaning>[^\d,;=]+)")
 _REVERSED_LEGEND = re.compile(rf"(?P<meaning>[^\d,;]+?){_NUMBER}(?![\w/])")
+_SIGNED = re.compile(r"log|\bln\b|delta|diff|change|shift|^p[iek]|δ")  # in a label's name
 _FAR = 5  # a stand-in is so many times larger than any other value
 _ROUNDING = 0.1  # by this share, two columns may differ and still give one value
 _LARGEST_RATING = 10
@@ -66,43 +68,49 @@ def _how_to_settle(entry: Entry) -> str:
 def hold_impossible(entries: Sequence[Entry], label: Label, unit: str | None) -> None:
     """Hold a number such as -999 that lies far from the others, and a concentration below zero."""
     exact = _exact(entries)
-    numbers = {value.number for _, value in exact}
-    suspects = {number for number in numbers if cell_words.STAND_IN.fullmatch(f"{number:.12g}")}
-    others = numbers - suspects
-    lowest, largest = min(others, default=0), max(map(abs, others), default=0)
-    words = " ".join(name_words(label.column))
-    is_signed = bool(re.search(r"log|\bln\b|delta|diff|change|shift|^p[iek]|δ", words))
-    # A difference has a concentration's unit too, and then many values lie on each side of zero.
-    rarer = min(sum(n < 0 for n in others), sum(n > 0 for n in others))
-    is_signed |= rarer >= max(_FEWEST_OF_EACH_SIGN, len(others) / 5)
+    counts = Counter(value.number for _, value in exact)
+    stand_ins = _stand_ins(counts)
+    others = counts.keys() - stand_ins
+    below, above = sum(n < 0 for n in others), sum(n > 0 for n in others)
+    # A difference or a logarithm may have a concentration's unit too.
+    is_signed = bool(_SIGNED.search(" ".join(name_words(label.column))))
+    is_signed |= min(below, above) >= max(_FEWEST_OF_EACH_SIGN, len(others) / 5)
     # With no unit, one negative number among potencies is a code. Several suggest another scale.
-    is_potency = cell_words.POTENCY_NAME.fullmatch(label.column) and sum(n < 0 for n in others) == 1
+    is_potency = bool(cell_words.POTENCY_NAME.fullmatch(label.column)) and below == 1
     for entry, value in exact:
-        number = value.number
-        is_far = (
-            (number < 0 <= lowest or abs(number) > _FAR * largest)
-            if others
-            else not -99 < number < 9999
-        )
-        if number in suspects and is_far:
+        if value.number in stand_ins:
             problem = "may stand in for a missing value"
-        elif (
-            number < 0
-            and not is_signed
-            and (is_potency or units.is_concentration(value.unit or unit or ""))
-        ):
+        elif value.number >= 0 or is_signed:
+            continue
+        elif is_potency or units.is_concentration(value.unit or unit or ""):
             problem = "is below zero, which no concentration is"
         else:
             continue
         entry.hold(Code.IMPOSSIBLE_VALUE, f"{entry.text} {problem}; {_how_to_settle(entry)}")
 
 
+def _stand_ins(counts: Counter[float]) -> set[float]:
+    suspects = {number for number in counts if cell_words.STAND_IN.fullmatch(f"{number:.12g}")}
+    if not (others := counts.keys() - suspects):
+        return {number for number in suspects if not -99 < number < 9999}
+    # Any whole number is suspect that is alone below zero, and repeats or is far off.
+    below = [number for number in others if number < 0]
+    is_alone = len(below) == 1 < len(others) and below[0] % 1 == 0 and not _is_rating_scale(others)
+    if is_alone and (counts[below[0]] > 1 or -below[0] > _FAR * max(others)):
+        suspects, others = suspects | {*below}, others - {*below}
+    lowest, largest = min(others), max(map(abs, others))
+    return {number for number in suspects if number < 0 <= lowest or abs(number) > _FAR * largest}
+
+
+def _is_rating_scale(numbers: Iterable[float]) -> bool:
+    return all(number % 1 == 0 and abs(number) <= _LARGEST_RATING for number in numbers)
+
+
 def _hold_explained_numbers(layout: Layout, entries: Sequence[Entry]) -> None:
     """A note may give a number a meaning. That is harmless on a rating scale, or if it agrees."""
     label = layout.design.label
     declared = {category(word) for word in (*label.words, *label.positive, *label.negative)}
-    numbers = [value.number for _, value in _exact(entries)]
-    is_scale = all(number % 1 == 0 and abs(number) <= _LARGEST_RATING for number in numbers)
+    is_scale = _is_rating_scale(value.number for _, value in _exact(entries))
     for note in layout.notes:
         text = note[:300].replace("−", "-").casefold()
         legends = [m for m in _REVERSED_LEGEND.finditer(text) if _says_missing(m["meaning"])]

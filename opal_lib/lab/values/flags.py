@@ -210,6 +210,8 @@ def _objects(field: Field, text: str) -> bool:
     if not field.is_yes_or_no:
         return name <= {"error", "errors"} and text not in cell_words.NO
     is_yes = (text in cell_words.YES) != bool(field.words & vocabulary.NEGATIONS)
+    if is_yes and cell_words.PROBLEM.search(min(name)):
+        return True
     return name <= (vocabulary.YES_MAY_BE_BAD if is_yes else vocabulary.YES_MAY_BE_GOOD)
 
 

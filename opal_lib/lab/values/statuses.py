@@ -32,64 +32,50 @@ class Statuses:
 
     def doubtful(self, field: Field, is_about_label: bool) -> set[str]:
         """The texts of the column that hold their rows."""
-        tally = self._tally(field)
-        if field.is_comment or len(tally) > FEW_VALUES:
+        if field.is_comment or len(self._layout.tally(field)) > FEW_VALUES:
             return set()
-        values = self._of_models(field, tally) or self._unfinished(field, tally)
-        if not (
-            values
-            or field.is_incidental
-            or (vocabulary.FINISHED.intersection(field.own_words[-1:]) and field.is_numeric)
-        ):
-            values = self._unusual(field, tally, is_about_label)
+        tally = Counter({normalised(value): n for value, n in self._layout.tally(field).items()})
+        is_of_a_form = not vocabulary.FINISHED.isdisjoint(field.own_words[-1:])
+        if is_of_a_form and (field.is_numeric or field.is_yes_or_no):
+            # REDCap counts up to 2, which is complete.
+            values = {v for v in tally if v in cell_words.NO or (v == "1" and "2" in tally)}
+        else:
+            values = self._of_models(field, tally)
+            if not (values or field.is_incidental):
+                values = self._unusual(field, tally, is_about_label)
         pairs = zip(field.texts, field.kinds, strict=True)
         return {text for text, value in pairs if normalised(value) in values}
 
-    def _tally(self, field: Field) -> Counter[str]:
-        return Counter({normalised(value): n for value, n in self._layout.tally(field).items()})
-
-    def _unfinished(self, field: Field, values: Collection[str]) -> set[str]:
-        """A form that is not complete. REDCap counts up to 2, which is complete."""
-        if vocabulary.FINISHED.isdisjoint(field.own_words[-1:]):
-            return set()
-        return {v for v in values if v in cell_words.NO or (v == "1" and "2" in values)}
-
     def _of_models(self, field: Field, values: Collection[str]) -> set[str]:
         """The values which say that a model gave the row's result."""
-        is_measured = self._layout.design.label.is_measured
-        words = [word for word in field.own_words if word not in vocabulary.FILLERS]
-        if field.is_yes_or_no:
-            if len(words) != 1 or (is_measured and words[0] not in ("predicted", "estimated")):
-                return set()
-            if words[0] in vocabulary.BY_A_PERSON:
-                return cell_words.NO.intersection(values)
-            # A bare "prediction" or "model" holds the model's answer, and says nothing of ours.
-            is_a_claim = is_measured or (
-                len(field.own_words) > 1 and field.own_words[-1].endswith("ed")
+        is_measured, words = self._layout.design.label.is_measured, _telling_words(field)
+        if not field.is_yes_or_no:
+            # An instrument is "auto", and a judge may be a person.
+            harmless = ("judge", "auto") if is_measured else ("judge",)
+            found = {v for v in values if names_a_prediction(v) and not v.startswith(harmless)}
+            if field is self._layout.annotator or field.own_words[-1:] == ["by"]:
+                return found
+            is_origin = bool(field.own_words) and set(words) <= {"source", "origin", "type"}
+            return found if is_origin and len(found) < len(values) else set()
+        if len(words) != 1:
+            return set()
+        if is_measured:
+            says_model = words[0] in ("predicted", "estimated")
+        elif words[0] in vocabulary.BY_A_PERSON:
+            return cell_words.NO.intersection(values)
+        else:  # a bare "prediction" or "model" holds the model's answer, and says nothing of ours
+            is_a_claim = len(field.own_words) > 1 and field.own_words[-1].endswith("ed")
+            says_model = words[0].startswith("auto") or (
+                is_a_claim and names_a_prediction(words[0])
             )
-            is_a_claim |= words[0] in ("auto", "automatic")
-            return (
-                cell_words.YES.intersection(values)
-                if is_a_claim and names_a_prediction(words[0])
-                else set()
-            )
-        found = {v for v in values if names_a_prediction(v) and not (is_measured and "auto" in v)}
-        if field is self._layout.annotator or field.own_words[-1:] == ["by"]:
-            return found
-        is_origin = set(words) <= {"source", "origin", "type"} and bool(field.own_words)
-        return found if is_origin and len(found) < len(values) else set()
+        return cell_words.YES.intersection(values) if says_model else set()
 
     def _unusual(self, field: Field, tally: Counter[str], is_about_label: bool) -> set[str]:
-        filled = set(tally) - {""}
-        last = "".join(field.own_words[-1:])
-        is_named = (
-            is_about_label and last != "state" and last in vocabulary.PROGRESS | vocabulary.QUALITY
-        )
-        is_named |= last.endswith("status") and last != "status"  # as German joins its words
-        are_answers = filled <= {"active", "inactive"} or (
-            is_named and field.is_yes_or_no and not field.is_numeric
-        )
-        if are_answers or (field.is_numeric and not (is_named and all(map(str.isdigit, filled)))):
+        filled, is_named = set(tally) - {""}, _is_named_as_status(field, is_about_label)
+        is_understood = field.words & vocabulary.QUALITY and filled <= cell_words.VALUES
+        if is_understood or filled <= {"active", "inactive"}:
+            return set()
+        if field.is_numeric and not (is_named and all(map(str.isdigit, filled))):
             return set()
         passes = set(filter(cell_words.PASS.fullmatch, filled))
         if field.is_attribute and not is_named:
@@ -99,20 +85,14 @@ class Statuses:
 
         key = f"usual in {column_key(field.title)}"
         if key not in self._conventions and (is_named or field in self._unknown):
-            usual, count = tally.most_common(1)[0] if tally else ("", 0)
-            if tally[""] >= count:
-                usual = ""
-            elif is_named:
-                tally = Counter({value: tally[value] for value in filled})
-            if count >= (_USUAL_IF_NAMED if is_named else _USUAL) * tally.total() and usual:
+            if usual := _usual(tally, is_named):
                 self._conventions[key] = usual
-            else:
-                is_sparse = not usual and tally[""] >= _USUAL * tally.total()
-                return filled if is_named or is_sparse else set()
+            elif is_named or tally[""] >= _USUAL * tally.total():
+                return filled
         return filled - {self._conventions[key]} if key in self._conventions else set()
 
     def _could_be_status(self, field: Field) -> bool:
-        """Whether a column of a few words varies, under a name that says nothing else."""
+        """Whether a column has a few words like states, under a name that says nothing else."""
         tally = self._layout.tally(field)
         if field.is_attribute or field.is_incidental or field.is_comment or field.is_numeric:
             return False
@@ -121,12 +101,30 @@ class Statuses:
         if field.is_yes_or_no and "x" not in field.filled:
             # "Retracted" is a state of the row, but "Chiral" is a fact about the item.
             is_english = all(v.casefold() in cell_words.VALUES for v in tally if v)
-            is_state = len(field.own_words) == 1 and field.own_words[0].endswith(("ed", "wn"))
-            return is_state or not is_english
-        # Codes, paths and initials are no words, but a mark in an empty column is a flag.
-        is_marked = "" in tally
-        return not any(
-            any(c.isdigit() or c in "./" for c in v.rstrip("."))
-            or (len(v) <= 3 and v.isupper() and not is_marked)
-            for v in tally
+            return bool(cell_words.LIKE_A_STATE.search(" ".join(field.own_words))) or not is_english
+        words = [normalised(value) for value in tally if not any(map(str.isdigit, value))]
+        forms = (cell_words.LIKE_A_STATE, cell_words.PROBLEM)
+        is_state = any(form.search(word) for form in forms for word in words)
+        return len(words) == len(tally) and (
+            is_state or not cell_words.UNFINISHED.isdisjoint(words)
         )
+
+
+def _telling_words(field: Field) -> list[str]:
+    return [word for word in field.own_words if word not in vocabulary.FILLERS]
+
+
+def _is_named_as_status(field: Field, is_about_label: bool) -> bool:
+    """Alone, "State" may be a place and "Review" an item's text."""
+    last = "".join(_telling_words(field)[-1:])
+    if last.endswith("status") and last != "status":  # as German joins its words
+        return True
+    is_vague = field.own_words in (["state"], ["review"])
+    return is_about_label and not is_vague and last in vocabulary.PROGRESS | vocabulary.QUALITY
+
+
+def _usual(tally: Counter[str], is_named: bool) -> str:
+    """The value that most rows have, or "" if there is none or if most rows are blank."""
+    value, count = tally.most_common(1)[0] if tally else ("", 0)
+    least = _USUAL_IF_NAMED * (tally.total() - tally[""]) if is_named else _USUAL * tally.total()
+    return value if count >= least and count > tally[""] else ""

@@ -6,7 +6,7 @@ A column with one value, the sheet's name, a title or the file's name may say so
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import permutations
 from typing import NamedTuple
 
 from opal_lib.columns import vocabulary
@@ -61,10 +61,13 @@ def hold_other_measurements(
     if design.label.replicates == "conflict":
         return  # results that differ are then a conflict, and are never combined
     labels = [_labels(table) for table in tables]
-    for (a, first), (b, second) in combinations(enumerate(tables), 2):
+    tables_of: dict[str, list[int]] = defaultdict(list)
+    for number, by_id in enumerate(labels):
+        for row_id in by_id:
+            tables_of[row_id].append(number)
+    for a, b in sorted({pair for own in tables_of.values() for pair in permutations(own, 2)}):
         if _differ(labels[a], labels[b]):
-            for table, other in ((first, second), (second, first)):
-                _hold_if_apart(file, table, _described(file, other), design)
+            _hold_if_apart(file, tables[a], _described(file, tables[b]), design)
     for earlier in results.layout_history.sightings:
         if earlier.file == file or not earlier.was_used:
             continue

@@ -49,8 +49,12 @@ def lines(records):
         ("状態", "確定", "取消"),
         ("Record state", "live", "archived"),
         ("Status", "0", "8"),
+        ("Status", "TRUE", "FALSE"),
         ("Storniert", "nein", "ja"),
         ("Retracted", "FALSE", "TRUE"),
+        ("Freigabe", "erteilt", "verweigert"),
+        ("review_result", "agreed", "overturned"),
+        ("withdrawn", "0", "1"),
         ("Markering", "", "*"),
         ("Detection Range", "In Detection Range", "Below Fit Curve Range"),
         ("chart_review_complete", "2", "0"),
@@ -75,6 +79,10 @@ def test_a_rare_status_holds_its_row_in_any_words(column, good, bad):
         ("Tissue", "Normal", "Tumour"),
         ("Country of birth", "France", "Spain"),
         ("State", "CA", "NY"),
+        ("Storage", "freezer", "fridge"),
+        ("Stereo", "racemic", "single"),
+        ("Review", "a fine film", "too long"),
+        ("Annotator", "judge 1", "judge 2"),
         ("Chiral", "no", "yes"),
         ("Integration", "A1", "B2"),
         ("Violations", "0", "1"),
@@ -242,6 +250,11 @@ def test_numbers_that_only_look_like_codes_count():
     assert Lab(column="logS", unit="M").send("id,logS|C1,-9|C2,-4.2") == [-9, -4.2]
     assert Lab().send("id,IC50|C1,999|C2,640|C3,0") == [999, 640, 0]
     assert Lab(column="y").send("1 = poor; 5 = good|id,y|C1,1|C2,5") == [1, 5]
+
+
+def test_a_lone_number_below_zero_is_a_stand_in_unless_it_is_a_rating():
+    assert Lab(column="y").send(table("y", [3.2, -1, 4.5] * 2)) == [3.2, HELD, 4.5] * 2
+    assert Lab(column="y").send(table("y", [1, -1, 0] * 2)) == [1, -1, 0] * 2
 
 
 def test_a_stand_in_from_python_is_held_too():
