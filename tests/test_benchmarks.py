@@ -79,6 +79,7 @@ def test_a_study_reads_its_pool_from_the_folder_given(settings):
     assert settings.study("alphafold").truths()[0].rows == 600
 
 
+@pytest.mark.slow
 def test_a_studys_planned_width_is_near_the_simulated_one(settings):
     _, first = islice(planning(settings), 2)
     name, _, _, ratio, _ = first.strip("| ").split(" | ")

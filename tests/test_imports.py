@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from graphlib import TopologicalSorter
 
+import pytest
+
 from tests.helpers import ROOT
 
 PACKAGES = {"opal_lib": "opal_lib", "tasks": "opal_tasks", "flows": "opal_flows"}
@@ -44,6 +46,7 @@ def test_no_module_imports_from_a_later_layer():
     assert [(module, other) for module, other in pairs if layer(other) > layer(module)] == []
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     order = TopologicalSorter({module: imported_by(module) for module in MODULES}).static_order()
     assert set(order) == MODULES.keys()
@@ -54,6 +57,7 @@ def test_the_docs_list_the_folders_in_this_order():
     assert re.findall(r"^\| `(\w+)/` ", page.partition("\n## ")[0], re.M) == FOLDERS.split()
 
 
+@pytest.mark.slow
 def test_only_the_reading_of_older_formats_imports_the_frozen_arithmetic():
     frozen = {module for module in MODULES if ".inference.earlier." in module}
     users = {module for module in MODULES.keys() - frozen if imported_by(module) & frozen}

@@ -33,6 +33,7 @@ def site(tmp_path_factory):
     return {path.relative_to(folder).as_posix(): Page(path) for path in folder.rglob("*.html")}
 
 
+@pytest.mark.slow
 def test_every_page_is_in_the_navigation(site):
     links = (own for tag, own in site["index.html"].tags if tag == "a")
     listed = {own["href"] for own in links if "md-nav__link" in own.get("class", "")}

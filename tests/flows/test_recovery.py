@@ -42,6 +42,7 @@ def fail_first_draw(monkeypatch, error):
     monkeypatch.setattr(drawing, "draw", unreliable)
 
 
+@pytest.mark.slow
 def test_a_step_is_tried_again_when_the_store_fails(store, monkeypatch):
     fail_first_draw(monkeypatch, StoreError("S3 is down"))
     campaign_flow(store, wait=False)

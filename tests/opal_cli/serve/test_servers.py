@@ -89,6 +89,7 @@ def test_the_password_is_kept_and_an_empty_one_is_replaced():
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
 
 
+@pytest.mark.slow
 def test_a_users_server_that_refuses_the_login_gets_one_message(prefect_url, monkeypatch):
     assert httpx.get(f"{prefect_url}/hello").status_code == 401
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)

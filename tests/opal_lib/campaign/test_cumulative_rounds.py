@@ -77,6 +77,7 @@ def test_no_label_reaches_the_probabilities_of_its_own_fold(case):
         assert (after != before)[folds != fold].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_label_of_pure_noise_does_not_follow_its_probability():
     """From the third round on, a label could come back to its row through other folds' draws."""
     correlations = []
@@ -180,6 +181,7 @@ def test_a_campaign_that_a_rule_stopped_spends_its_extension(changes):
     assert list(audit(stored_at("store")))
 
 
+@pytest.mark.slow
 def test_a_campaign_of_format_1_can_be_extended(mlflow):
     shutil.copytree(ROOT / "tests/fixtures/format-1/finished", "copy")
     campaign = Campaign.from_file("copy/campaign.toml")
@@ -198,6 +200,7 @@ def test_a_campaign_of_format_1_can_be_extended(mlflow):
     assert "agree" in compare_with_mlflow(stored_at("copy/store").log)
 
 
+@pytest.mark.slow
 def test_an_extension_that_follows_a_lost_round_is_unbiased():
     pool = generated_pool(600, 2)
     policy = {"rounds": "stretches", "kind": "pointwise"}

@@ -70,6 +70,7 @@ class DyingStore(MemoryStore):
         self._around(super().write, key, data)
 
 
+@pytest.mark.slow
 def test_a_kill_at_every_write_changes_nothing(undisturbed):
     for moment in itertools.count():
         store = DyingStore(moment)
@@ -83,6 +84,7 @@ def test_a_kill_at_every_write_changes_nothing(undisturbed):
     assert moment > 100
 
 
+@pytest.mark.slow
 def test_a_real_sigkill_in_the_middle_of_a_write(undisturbed, tmp_path):
     script = """
 import itertools, os, sys

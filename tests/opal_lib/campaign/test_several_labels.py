@@ -42,6 +42,7 @@ def values(ids):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", QUESTIONS)
 def test_each_question_is_planned_run_reported_and_audited(title):
     labels, estimand = QUESTIONS[title]

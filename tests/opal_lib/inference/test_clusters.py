@@ -45,6 +45,7 @@ def test_a_campaign_that_labels_every_row_agrees_too():
     assert found == pytest.approx(robust_errors("continuous ~ 1")["Intercept"])
 
 
+@pytest.mark.slow
 def test_twenty_unequal_clusters_cover_and_ignoring_them_does_not():
     hits, found = [], []
     for seed in range(400):

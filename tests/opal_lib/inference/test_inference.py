@@ -13,6 +13,7 @@ def sampled(label, seed, probabilities, pool=P):
     return pool[label].where(opal.draw(probabilities, seed, exact=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimand", "label", "estimator"),
     [
@@ -45,6 +46,7 @@ def test_a_miscalibrated_model_leaves_no_bias_and_nominal_coverage(estimand, lab
     assert np.mean((lower <= truth) & (truth <= upper)) == pytest.approx(0.9, abs=0.052)
 
 
+@pytest.mark.slow
 def test_a_quantile_is_unbiased_and_covers():
     """Over fresh pools: one pool's order statistics are jagged, and an estimate smooths them."""
     errors, hits, chances = [], [], np.full(1000, 0.3)
@@ -58,6 +60,7 @@ def test_a_quantile_is_unbiased_and_covers():
     assert np.mean(hits) == pytest.approx(0.9, abs=0.052)
 
 
+@pytest.mark.slow
 def test_uniform_sampling_agrees_with_ppi_py():
     """ppi_py averages predictions over the unlabelled rows, and OPAL over all: 1% apart here."""
     import ppi_py
@@ -96,6 +99,7 @@ def test_the_p_value_is_alpha_at_the_end_of_the_interval(estimand):
     assert opal.analyze(estimand, *arguments).p_value == pytest.approx(0.05, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_joint_covariance_matches_the_spread_over_draws():
     targets = [opal.Difference(P["site"], [site, "c"]) for site in "ab"]
     chances = np.full(1000, 0.3)

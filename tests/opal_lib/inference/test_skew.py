@@ -25,6 +25,7 @@ def test_a_rare_rate_has_about_the_ends_of_jeffreys_interval(events):
     assert [found.pool_lower, found.pool_upper] == pytest.approx(ends, abs=0.11 * np.ptp(ends))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_neither_end_misses_often_with_a_long_tail(sign):
     labels = sign * np.exp(np.random.default_rng(0).normal(size=1500))

@@ -56,6 +56,7 @@ def test_only_the_pool_variance_changes_and_clusters_do_not_enter_it():
     assert clustered.interval().standard_error >= found.pool_standard_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probability", [1.0, 0.5])
 @pytest.mark.parametrize(
     ("label", "build", "trials"),

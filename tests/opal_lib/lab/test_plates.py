@@ -192,6 +192,7 @@ def test_with_several_labels_a_grid_must_name_its_own():
     assert "just one of the labels" in read(text_of([P1, *grid]))[1]
 
 
+@pytest.mark.slow
 def test_an_edge_effect_is_warned_of_drawn_and_audited():
     def edge(lines):
         return 2.0 * lines["well"].str.contains("^[AH]|01$|12$")

@@ -95,6 +95,7 @@ def saved(chance, table, unit_place):
     return text.getvalue().encode(chance.choice(["utf-8", "utf-8-sig", "utf-16"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", range(0, 150, 50))
 def test_a_value_is_read_right_or_held(first_seed):
     for seed in range(first_seed, first_seed + 50):

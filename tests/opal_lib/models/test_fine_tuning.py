@@ -112,6 +112,7 @@ def test_a_label_changes_nothing_in_its_own_fold_however_long_the_training(monke
     assert np.array_equal(before == after, folds == folds[known.rows[0]])
 
 
+@pytest.mark.slow
 def test_training_from_round_to_round_sharpens_the_estimate(monkeypatch):
     design, pool = with_module("linear", 3, monkeypatch, epochs=8, learning_rate=0.05)
     design["policy"] = {"rounds": "stretches"}  # so that the two differ only in their training

@@ -12,6 +12,7 @@ from tests.helpers import POOL, design, run
 BIG = generated_pool(1500, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure_rate", [0.0, 0.1])
 def test_campaigns_are_unbiased_and_cover_at_every_round(failure_rate):
     """`pointwise` is nearly the default policy, and needs no solver."""
@@ -26,6 +27,7 @@ def test_campaigns_are_unbiased_and_cover_at_every_round(failure_rate):
         assert line["coverage"] == pytest.approx(0.9, abs=0.052)  # three standard errors
 
 
+@pytest.mark.slow
 def test_population_intervals_cover_on_fresh_pools():
     settings, records = design("continuous", {"kind": "mean"}, budget=200, batch_size=200), []
     for seed in range(200):
@@ -36,6 +38,7 @@ def test_population_intervals_cover_on_fresh_pools():
     assert covered(pd.DataFrame(records), truth).mean() == pytest.approx(0.9, abs=0.064)
 
 
+@pytest.mark.slow
 def test_methods_rank_as_they_should_and_classical_is_worth_its_labels():
     settings = design(budget=300, batch_size=300)
     found = simulate(settings, BIG, trials=300, methods=["opal", "classical"], workers=1)
@@ -44,6 +47,7 @@ def test_methods_rank_as_they_should_and_classical_is_worth_its_labels():
     assert ess.loc["opal", "ess"] > 1.3 * ess.loc["classical", "ess"]
 
 
+@pytest.mark.slow
 def test_trial_k_is_the_campaign_with_seed_plus_k_on_any_number_of_workers():
     found = simulate(design(), POOL, trials=4, budgets=[60, 90], workers=2).trials
     assert found["seed"].tolist() == [7, 8, 9, 10] * 2
@@ -51,6 +55,7 @@ def test_trial_k_is_the_campaign_with_seed_plus_k_on_any_number_of_workers():
     assert found["estimate"].iloc[-1] == run(design(seed=10)).interval().estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["binary", "continuous"])
 def test_the_plan_is_near_the_simulated_width(label):
     settings = design(

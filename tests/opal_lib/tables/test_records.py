@@ -193,6 +193,7 @@ def test_mturk_columns_go_by_their_plain_names(answer):
     ]
 
 
+@pytest.mark.slow
 def test_records_of_any_shape_are_read_or_refused_by_cause():
     rng = random.Random(0)
     keys = ["id", "y", "data", "annotations", "result", "task", "answer", "meta", "fields", "value"]

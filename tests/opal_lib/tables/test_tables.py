@@ -172,6 +172,7 @@ def test_a_calculated_formula_gives_its_value():
     assert workbook_with_a_formula("5", calculated=True).column("level").tolist() == [5, 4]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(list(SAVED.values())),
@@ -220,6 +221,7 @@ def test_limits_on_size_and_rows(form, limits, cause):
         read_table(SAVED[form], "f", WANTED, limits)
 
 
+@pytest.mark.slow
 @given(st.text())
 def test_no_inbox_name_steers_a_receipt_elsewhere(name):
     folder, _, file = receipt_key(f"inbox/../{name}", 1).partition("/")

@@ -29,6 +29,7 @@ def contents(mlflow):
     )
 
 
+@pytest.mark.slow
 def test_catching_up_in_steps_or_rebuilding_gives_one_record(mlflow, monkeypatch):
     campaign = Campaign.start(design(budget=60), POOL, store="store")
     campaign.add_labels(answers(campaign.next_round()["id"]))
@@ -47,6 +48,7 @@ def test_catching_up_in_steps_or_rebuilding_gives_one_record(mlflow, monkeypatch
     assert contents(mlflow) == stepwise
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded")
 @pytest.mark.parametrize("table", ["metrics", "latest_metrics"])
 def test_the_audit_catches_an_altered_metric(table):
@@ -59,6 +61,7 @@ def test_the_audit_catches_an_altered_metric(table):
         compare_with_mlflow(stored_at("store").log)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded")
 def test_the_audit_catches_a_tail_that_was_cut_with_care():
     max(Path("store/ledger").iterdir()).unlink()
@@ -67,6 +70,7 @@ def test_the_audit_catches_a_tail_that_was_cut_with_care():
         compare_with_mlflow(stored_at("store").log)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded")
 def test_a_lost_record_is_named_and_rebuilt(monkeypatch, empty_mlflow_database):
     stored = stored_at("store")
@@ -80,6 +84,7 @@ def test_a_lost_record_is_named_and_rebuilt(monkeypatch, empty_mlflow_database):
     assert RECORDED.read(stored.store) == len(stored.log.events)
 
 
+@pytest.mark.slow
 def test_every_estimand_of_a_panel_is_recorded_and_audited(mlflow):
     pool = question_pool(300, 1)
     estimands = [{"kind": "shares", "label": "species"}, {"kind": "mean", "label": "continuous"}]
