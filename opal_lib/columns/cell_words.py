@@ -38,7 +38,8 @@ STAND_IN = re.compile(
 NO_RESULT = re.compile(r"missing|no (data|result|value)|not (measur|test|determ|done|avail|rated)")
 # What a note calls a cell's look, if it explains one.
 LOOKS = re.compile(
-    r"(?i)\b(colou?r|highlight|shad|bold|italic|(red|yellow|orange|gr[ae]y|blue|green|pink)\b)"
+    r"(?i)\b(colou?r|couleur|farb|highlight|markiert|hinterlegt|shad|bold|italic)|色|\b(red|yellow|"
+    r"orange|gr[ae]y|blue|green|pink|rot|gelb|grau|rouge|jaune|gris|rojo|amarillo)\b"
 )
 
 # Signs and limits.
@@ -66,7 +67,7 @@ NOT_DETERMINED = re.compile(r"(?i)\bn\.?/?d\b.{0,12}not (determined|done)")
 
 PASS = re.compile(
     r"(qc )?(pass(ed)?|ok(ay)?|good|valid(ated)?|manually validated|approved?|accept(ed|able)?|"
-    r"submitted|completed?|done|final|released|reported|verified|included?|no flags?|"
+    r"submitted|completed?|done|final|released|reported|verified|included?|keep|no flags?|"
     r"authori[sz]ed|amended|corrected|confirmed|reviewed|checked|retested|repeated|finished|"
     r"success(ful)?|converged|normal|(with)?in (\w+ ){0,2}(limits|range|spec)|"
     r"meets criteria|"
@@ -78,21 +79,21 @@ FAIL = re.compile(
     r"(fail(ed|ure)?|invalid(ated)?|nok|reject(ed)?|"
     r"not (valid|ok|passed|done|converged|reportable|approved|accepted)|excluded?|discard(ed)?|"
     r"cancell?ed|skip(ped)?|void(ed)?|omit(ted)?|masked|outlier|error|aborted|contaminated|"
-    r"disagree|incorrect|do not (use|report)|nicht bestanden|n\.? ?i\.? ?o\.?|不合格|[✗✘])( qc)?"
+    r"disagree|incorrect|(please )?(ignore|disregard|(do not|don't) (use|report))( this \w+)?|"
+    r"nicht bestanden|ungültig|verworfen|n\.? ?i\.? ?o\.?|不合格|[✗✘])( qc)?"
 )
-FAIL_WITH_CAUSE = re.compile(rf"{FAIL.pattern}\s*[-–:(,;].*")
 PLAIN_PASSES = {"pass", "passed", "ok", "valid", "final"}  # these make a status of any column
 PROBLEM = re.compile(
     r"insoluble|precipitat|\blost|insufficient|ha?emoly|degraded|expired|suspect|warn|question|"
-    r"unreliable|problem|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete"
+    r"unreliable|problem|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete|"
+    r"deleted|removed|ignor|\bdrop|taint|knockout"
 )
 # The form of a word that says what was done to a row, and not what the item is: a participle or a
 # negation in a European language, a mark, or any word beyond ASCII, whose form cannot be judged.
 LIKE_A_STATE = re.compile(
     r"(ed|wn|[ai][dt][oa])$|^(\w*ge|ver|be|er|stor)\w+(t|d|en)$|^(un|in)\w+(id|ig|ete)$"
-    r"|^(not?|non|nicht|niet|out|below|above)\b|^[x\W]+$|[^\x00-\x7f]"
+    r"|^(not?|non|nicht|niet|out|below|above|hors|fuera|ausser\w*)\b|^[x\W]+$|[^\x00-\x7f]"
 )
-DO_NOT_USE = re.compile(r"(do not|don't) (use|report)( this \w+)?($|[.!,;)]| -)")
 WAS_REPEATED = re.compile(r"repeat|re-?(run|ran|test)|redone")
 UNFINISHED = {"pending", "draft", "preliminary", "provisional", "in progress", "retest", "rerun"}
 UNFINISHED |= {"repeat", "on hold", "x"}

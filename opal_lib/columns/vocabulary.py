@@ -67,7 +67,7 @@ VOUCHES = (TRUTH_ITSELF | NUMBERED_PEOPLE) | _words(
 ANSWERS = _words(
     "label labels answer answers outcome outcomes result results verdict annotation annotations "
     "diagnosis judgement judgment y etiqueta étiquette ergebnis resultado résultat 标签 结果 "
-    "ラベル 結果 正解"
+    "ラベル 結果 正解 choice"
 )
 OUTCOMES_ALONE = _words("class target response decision")
 # Answers, if the name says that a person gave them. Alone, they are as often facts about the item.
@@ -123,9 +123,9 @@ NEVER_A_CLUSTER = _any_of(
     r"answer|category|class|count|grade|intent|judge\w*|label|n|pred|predicted|prediction|rating",
     "score",
 )
-_NOTES = "note notes remark remarks"
 COMMENTS = _words(
-    f"{_NOTES} comment comments description observation observations kommentar bemerkung 备注 備考"
+    "note notes remark remarks comment comments description observation observations kommentar "
+    "bemerkung 备注 備考"
 )
 COMMENT_ROLE = _any_of("comments?|notes?|remarks?")  # anywhere in a name
 # Anywhere in a name. Remarks about a pool's row are often written with its label in view.
@@ -138,26 +138,24 @@ CONTEXT = _words(
     "assay test run plate well batch curve fit control lab data result value sample point row "
     "record analysis method instrument assignment annotation task overall final"
 )
-# Numbers that describe the row or the run, and so are nobody's measurement.
-BOOKKEEPING = _words(
-    "id ids no number index row col column plate well batch lot run rep replicate date year round "
-    "order sid cid aid barcode tag sample operator"
-)
 SPREAD = _words("sd se sem cv ci std stdev error n count range min max lower upper deviation rsd")
 # A column that repeats the result as it is printed, with its sign and its unit.
 PRINTED = _words("reported text formatted display")
 # Under these, NM is not nanomolar and GT is not "greater than".
 INITIALS = _words(
     "operator analyst initials by technician tech user owner scientist chemist reviewer site state "
-    "country shift"
+    "country shift bearbeiter prüfer opérateur operador operatore 操作员 实验员 担当者"
 )
 # The last word of a column that says who, when, where or in which run.
-INCIDENTAL = ((BOOKKEEPING | INITIALS) - {"sample", "tag", "state"}) | _words(
-    f"{_PEOPLE} users judge assessor instrument device machine position experiment exp trial "
-    "repeat session file filename notebook page at timestamp seconds"
+INCIDENTAL = (INITIALS - {"state"}) | _words(
+    "id ids no number index row col column plate well batch lot run rep replicate date year round "
+    f"order sid cid aid barcode {_PEOPLE} users judge assessor instrument device machine position "
+    "experiment exp trial repeat session file filename notebook page at timestamp seconds"
 )
 # The end of a name.
-ANNOTATOR = re.compile(rf"\b({'|'.join(_PEOPLE.split())}|completed by)s?( id| name)?$")
+ANNOTATOR = re.compile(
+    rf"\b({'|'.join(_PEOPLE.split())}|(completed|labell?ed|annotated|rated) by)s?( id| name)?$"
+)
 REPEATS = _words("repeat retest dup duplicate")
 PLATE_NAMES = ("plate", "plate id", "plate name", "plate barcode", "barcode")
 WELL_NAMES = ("well", "well id", "well name", "well position", "well location", "position")
@@ -209,7 +207,7 @@ ENDPOINT_NAME = re.compile(
 # What one item may be measured under, or for, in several ways.
 CONDITIONS = _words(
     "target species matrix timepoint cell isoform condition tissue dose concentration conc "
-    "component strain organism enzyme kinase protein fraction ph treatment"
+    "component strain organism enzyme kinase protein fraction ph treatment genotype"
 )
 # Words that name many things, and so count only with other evidence.
 MAYBE_ENDPOINT = CONDITIONS | _words("assay test type time")
@@ -224,7 +222,8 @@ SEQUENCE = (INCIDENTAL | CONTEXT | REPEATS) | _words(
 ATTRIBUTES = (CLUSTERS | MAYBE_ENDPOINT | DESCRIBES | IDENTIFIES | COMPOUNDS | ID_NAMES) | _words(
     "project program vendor supplier salt form solvent vehicle buffer medium media method protocol "
     "platform group set library line sex gender race ethnicity nationality region city location "
-    "colour color journal channel domain lang origin mode formatting"
+    "colour color journal channel domain lang origin mode formatting arm cohort storage "
+    "appearance stereo stereochemistry chirality"
 )
 ATTRIBUTES |= ANSWERS | ANSWERS_IF_VOUCHED | OUTCOMES_OF_MEDIA | INITIALS
 ATTRIBUTES = (ATTRIBUTES | ABOUT_ANOTHER_COLUMN | ABOUT_A_PREDICTION) - {"state", "decision"}
@@ -250,11 +249,7 @@ FLAG_ROLE = _any_of(*sorted(FLAGS, key=lambda word: (-len(word), word)))  # anyw
 YES_MAY_BE_GOOD = _words("use used keep accept success converged correct agree")
 FINISHED = _words("complete completed finished")  # also at the end of a longer name
 BY_A_PERSON = _words("human manual manually")
-YES_MAY_BE_BAD = _words(
-    "void voided deleted removed ignore ignored skip drop knockout bad suspect contaminated "
-    "tainted error errors"
-)
-NEGATIONS = _words("not non no")
+NEGATIONS = _words("not non no nicht kein keine pas")
 FILLERS = (CONTEXT | NEGATIONS) | _words(
     "is was has do to in from for message code reason check label responses response comment "
     "comments annotated labeled labelled generated"
@@ -265,5 +260,9 @@ ENDS_NO_FLAG = BEGINS_NO_FLAG | _words(
     "by at id name rate operator analyst reviewer user annotations method lot batch until level "
     "file on type"
 )
-# Whole names: ChEMBL's standard_flag, a clinic's high or low, a structural alert, an item's text.
-NO_FLAG = re.compile(r"(standard|abnormal|pains) flags?|((input|data) )?(text|sentence)")
+# Whole names: ChEMBL's standard_flag, a clinic's high or low, a structural alert, an item's text,
+# and a status that is a person's.
+NO_FLAG = _any_of(
+    "(standard|abnormal|pains) flags?|((input|data) )?(text|sentence)",
+    "(marital|smoking|employment|insurance|mutation|vaccination) status",
+)

@@ -51,7 +51,7 @@ class AnswerKey:
                 table, _ = read_source(source, wanted, "pool")
             else:
                 table = read_rows_with_ids(source, wanted, *only)
-        entries = read_known_labels(table, design)
+        entries = read_known_labels(table, design, is_replayed=True)
         if not any(entry.status is Status.VALUE for entry in entries):
             held = (entry.reading.reason for entry in entries if entry.status is Status.HELD)
             reason = next(held, "it is empty")

@@ -16,18 +16,27 @@ from opal_lib.lab.layout.roles import Layout
 _TOKEN = re.compile(r"(\d+(?:\.\d+)?)? ?([^\W\d_]+)(\d[^\W_]*)?")
 
 
+def signs_in(text: str) -> frozenset[str]:
+    """The signs that say with or without, as in "+S9" and "NADPH (-)". A hyphen is none."""
+    return frozenset(re.findall(r"\+|(?<![^\s(_])-(?![\s\d])", text[:200]))
+
+
 def subject(text: str, keeps_numbers: bool = False) -> frozenset[str]:
     """The words of a text that say what was measured, and not in which run.
 
     >>> [sorted(subject(text)) for text in ("Rat, run 2", "JAK2", "24 h", "Plate3_B07", "Lauf2")]
     [['rat'], ['jak2'], ['24h'], [], ['lauf']]
+    >>> [sorted(subject(text)) for text in ("T790M", "A549", "+NADPH")]
+    [['t790m'], ['a'], ['+', 'nadph']]
     """
     if keeps_numbers:
         return frozenset(text.casefold().split())
-    found = set()
+    found = set(signs_in(text))
     for number, word, ending in _TOKEN.findall(CAPITALISED_WORD.sub(" ", text[:200])):
         if number and units.known_unit(word) and not ending:
             found.add(number + word.casefold())
+        elif len(word) == 1 and len(ending) > 2:  # longer than a well's name, but perhaps a plate's
+            found.add((word + ending * ending[-1].isalpha()).casefold())
         elif (len(word) > 1 or not word.isascii()) and word.casefold() not in vocabulary.SEQUENCE:
             is_symbol = word.isupper() or word.casefold() in vocabulary.CONDITIONS
             found.add((word + ending * is_symbol).casefold())
@@ -43,7 +52,7 @@ def may_be_condition(field: Field, layout: Layout) -> bool:
     """False for a column of remarks or verdicts, and for one about the run or the result."""
     if field.is_comment or field.is_incidental or field is layout.formatting:
         return False
-    if field.words & (vocabulary.FLAGS | {"curve", "fit", "confidence"}):
+    if field.words & (vocabulary.FLAGS | {"curve", "fit", "confidence"}) or field.is_r_squared:
         return False
     if field.is_yes_or_no and not field.is_numeric:
         return is_numbered_condition(field)
@@ -62,6 +71,13 @@ def splits_an_id(field: Field, layout: Layout) -> bool:
     by_id: dict[tuple[str, str], list[str]] = defaultdict(list)
     for row in layout.result_rows:
         by_id[layout.id.texts[row], who.texts[row] if who else ""].append(field.kinds[row])
+    # Every id is tested with and without something, as "verapamil" and "none" say.
+    if (
+        len(by_id) > 1
+        and len(field.filled) == 1
+        and not {"none", "None", "-"}.isdisjoint(field.texts)
+    ):
+        return all(set(values) == {"", *layout.tally(field)} for values in by_id.values())
     groups = [set(values) - {""} for values in by_id.values() if len(values) > 1]
     if not any(len(group) > 1 for group in groups):
         return False

@@ -53,7 +53,9 @@ class Field:
 
     @cached_property
     def texts(self) -> list[str]:
-        return [shown(cell) for cell in self.column.cells]
+        cells = self.column.cells
+        known = {cell: shown(cell) for cell in {cell for cell in cells if type(cell) is str}}
+        return [known[cell] if type(cell) is str else shown(cell) for cell in cells]
 
     @cached_property
     def filled(self) -> Counter[str]:
@@ -94,10 +96,6 @@ class Field:
     @property
     def may_hold_initials(self) -> bool:
         return bool(self.words & vocabulary.INITIALS)
-
-    @cached_property
-    def is_bookkeeping(self) -> bool:
-        return bool(self.words & vocabulary.BOOKKEEPING) or all(map(_DATE.match, self.filled))
 
     @cached_property
     def is_incidental(self) -> bool:

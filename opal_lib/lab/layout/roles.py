@@ -209,7 +209,7 @@ class Layout:
             if field is not self.id
             and field not in self.values
             and field.is_numeric
-            and not (field.is_bookkeeping or field.is_comment or field.words & vocabulary.SPREAD)
+            and not (field.is_incidental or field.is_comment or field.words & vocabulary.SPREAD)
             and not self._is_about_label(bare_name(field.heading))
         ]
 
@@ -217,7 +217,7 @@ class Layout:
     def _subject_columns(self) -> list[Field]:
         """The columns that another may be named for, as "Dose unit" is for Dose."""
         ours = (self.id, *self.values)
-        return [field for field in self.fields if field not in ours and not field.is_bookkeeping]
+        return [field for field in self.fields if field not in ours and not field.is_incidental]
 
     @cached_property
     def label_subjects(self) -> set[str]:

@@ -9,7 +9,7 @@ from opal_lib.columns import cell_words, units
 from opal_lib.columns.cell_words import SIGNS
 from opal_lib.core.verdict_codes import Code
 from opal_lib.labels.base import Label, Reading, Status, failed, held
-from opal_lib.tables.cells import FormattedNumber, category, cell_text, shown
+from opal_lib.tables.cells import FormattedNumber, category, cell_text, looks_numeric, shown
 from opal_lib.tables.numbers import AmbiguousNumber, NumberStyle
 
 _ANY_SIGN = "|".join(sorted(map(re.escape, SIGNS), key=len, reverse=True))
@@ -45,8 +45,9 @@ def split_number(text: str) -> tuple[str, str, str] | None:
     """The sign, the digits and what follows them, if the text is a number with those around it."""
     # NFKC would turn 10² into 102.
     kept = "¹²³⁰⁴⁵⁶⁷⁸⁹"
-    letters = (c if c in kept else unicodedata.normalize("NFKC", c) for c in text[:100])
-    plain = text if text.isascii() else "".join(letters)
+    plain = text[:100]
+    if not plain.isascii():
+        plain = "".join(c if c in kept else unicodedata.normalize("NFKC", c) for c in plain)
     if len(text) > 100 or not (parts := _PARTS.fullmatch(plain)):
         return None
     return SIGNS.get(parts["sign"], ""), parts["number"], parts["unit"]
@@ -60,7 +61,8 @@ def read_cells(
     texts = {cell for cell in cells if isinstance(cell, str)}
     digits = [(split_number(cell_text(text)) or ("", text))[1] for text in texts]
     style = NumberStyle.of(digits, settings.decimal, decimal_hint)
-    reader = _CellReader(settings, style, set(map(_word, texts)))
+    words = (text for text in texts if not (settings.is_measured and looks_numeric(text)))
+    reader = _CellReader(settings, style, set(map(_word, words)))
     known: dict[tuple[type, object], Value] = {}
     values = []
     for cell in cells:

@@ -20,7 +20,7 @@ from opal_lib.tables.cells import HIDDEN, STRUCK_OUT, category
 # A note's "-999 = not measured", and its "not measured: -999".
 _NUMBER = r"(?<![\w.,/:-])(?P<number>-?\d+(?:\.\d+)?)"
 _LEGEND = re.compile(rf"{_NUMBER}['\")]? ?(?:=|:|means|indicates|denotes) ?(?P<meaning>[^\d,;=]+)")
-_REVERSED_LEGEND = re.compile(rf"(?P<meaning>[^\d,;]+?){_NUMBER}(?![\w/])")
+_BARE_NUMBER = re.compile(rf"{_NUMBER}(?![\w/])(?= ?(?P<next>[^\s,;.]*))")
 _SIGNED = re.compile(r"log|\bln\b|delta|diff|change|shift|^p[iek]|δ")  # in a label's name
 _FAR = 5  # a stand-in is so many times larger than any other value
 _ROUNDING = 0.1  # by this share, two columns may differ and still give one value
@@ -110,12 +110,21 @@ def _hold_explained_numbers(layout: Layout, entries: Sequence[Entry]) -> None:
     """A note may give a number a meaning. That is harmless on a rating scale, or if it agrees."""
     label = layout.design.label
     declared = {category(word) for word in (*label.words, *label.positive, *label.negative)}
-    is_scale = _is_rating_scale(value.number for _, value in _exact(entries))
+    numbers = [value.number for _, value in _exact(entries)] if layout.notes else []
+    is_scale = _is_rating_scale(numbers)
+    # A stand-in is usually the lowest or the highest value, and repeats.
+    ends = [] if is_scale else [n for n in (min(numbers), max(numbers)) if numbers.count(n) > 1]
     for note in layout.notes:
         text = note[:300].replace("−", "-").casefold()
-        legends = [m for m in _REVERSED_LEGEND.finditer(text) if _says_missing(m["meaning"])]
-        for found in list(_LEGEND.finditer(text)) or legends:
-            number, meaning = category(found["number"]), found["meaning"].strip(" .)'\"")
+        legends = [(found["number"], found["meaning"]) for found in _LEGEND.finditer(text)]
+        is_negated = not vocabulary.NEGATIONS.isdisjoint(name_words(text))
+        for found in [] if legends else _BARE_NUMBER.finditer(text):
+            before = re.split(r"[\d,;]", text[: found.start()])[-1]
+            is_an_end = is_negated and float(found["number"]) in ends
+            if not units.known_unit(found["next"]) and (is_an_end or _says_missing(before)):
+                legends.append((found["number"], before))
+        for written, said in legends:
+            number, meaning = category(written), said.strip(" .)'\"")
             answer = _answer_named(meaning, label)
             for entry in entries if number not in declared else []:
                 if category(entry.text) != number or entry.status is not Status.VALUE:

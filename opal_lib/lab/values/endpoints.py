@@ -5,6 +5,7 @@ import re
 from opal_lib.columns import cell_words
 from opal_lib.columns.headings import bare_name
 from opal_lib.core.verdict_codes import Code
+from opal_lib.lab.layout.conditions import signs_in
 from opal_lib.lab.layout.fields import Field, normalised
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.layout.side_columns import bare_names, is_shared
@@ -23,7 +24,7 @@ def apply_endpoint(
         if accepted is not None:
             is_ours = normalised(text) in accepted
         else:
-            is_ours = bare_name(text) == bare_name(ours) if ours else False
+            is_ours = _key(text) == _key(ours) if ours else False
             is_ours |= not text and len(field.filled) == 1 and ours in field.filled
         for entry in [] if is_ours else entries.in_row(row):
             if entry.other_endpoint or (entry.status is Status.EMPTY and accepted is None):
@@ -41,6 +42,10 @@ def apply_endpoint(
             )
 
 
+def _key(text: str) -> tuple[str, frozenset[str]]:
+    return bare_name(text), signs_in(text)
+
+
 def _own_endpoint(
     layout: Layout, entries: Entries, field: Field, conventions: dict[str, str]
 ) -> str | None:
@@ -55,7 +60,7 @@ def _own_endpoint(
     used = [
         t for row, t in enumerate(field.texts) if t and any(e.text for e in entries.in_row(row))
     ]
-    if len(set(map(bare_name, used))) == 1:
+    if len(set(map(_key, used))) == 1:
         conventions.setdefault(key, used[0])
     return conventions.get(key)
 

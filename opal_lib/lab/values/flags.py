@@ -36,7 +36,7 @@ def apply_flags(
         is_anothers = named[field] is False and bool(_other_words(field))
         if _ending(field):
             is_anothers = _is_another_forms(field, layout)
-        if accepted is None and (is_anothers or _is_no_flag(field)):
+        if accepted is None and is_anothers:
             continue
         if accepted is None and has_own_status and not named[field] and field.heading == "status":
             continue
@@ -45,15 +45,18 @@ def apply_flags(
             _apply_answers(layout, entries, field)
             continue
         verdicts: dict[str, Status | None]
-        if accepted is None:
+        is_no_flag = _is_no_flag(field)
+        if accepted is not None:
+            verdicts = {text: _by_list(text, accepted) for text in set(field.texts)}
+        elif is_no_flag:  # but "Labelled by" may still name a model
+            verdicts = dict.fromkeys(statuses.of_models(field), Status.HELD)
+        else:
             is_ours = bool(named[field]) or not _other_words(field)
             verdicts = dict.fromkeys(statuses.doubtful(field, is_ours), Status.HELD)
             verdicts |= _by_content(field, is_ours)
-            if _judges_the_item(field, entries, verdicts):
+            if Status.FAILED in verdicts.values() and _judges_the_item(field, entries, verdicts):
                 verdicts = dict.fromkeys(verdicts, Status.HELD)
-        else:
-            verdicts = {text: _by_list(text, accepted) for text in set(field.texts)}
-        if verdicts or _is_named_as_flag(field):
+        if verdicts or (_is_named_as_flag(field) and not is_no_flag):
             layout.note_role("flag", field)
         for value in layout.values_for(field) if any(verdicts.values()) else []:
             for entry, text in zip(entries.by_column[value], field.texts, strict=True):
@@ -194,31 +197,37 @@ def _of_named_column(field: Field, texts: dict[str, str], is_ours: bool) -> dict
     return found if may_fail else dict.fromkeys(found, Status.HELD)
 
 
+def _rejections(text: str) -> list[bool]:
+    """For each clause of a text such as "bubbles - do not use", whether it rejects the row."""
+    first, *rest = re.split(r"[–:(),;!]|\. | -", text[:300].rstrip(")!"))
+    clauses = [first.partition("-")[0], *rest]  # as in "failed-low signal"
+    return [bool(cell_words.FAIL.fullmatch(clause.strip())) for clause in clauses]
+
+
 def _objects(field: Field, text: str) -> bool:
     """Whether a text speaks against its row, in a column that is not clearly one of verdicts."""
     if cell_words.FAIL.fullmatch(text):
         return True
-    if cell_words.FAIL_WITH_CAUSE.fullmatch(text) and (
-        field.is_comment or len(field.filled) <= FEW_VALUES
-    ):
-        return not cell_words.WAS_REPEATED.search(text)
+    # A remark may give its verdict last. In other columns, the cause follows the verdict.
+    rejections = _rejections(text)
+    if any(rejections) if field.is_comment else rejections[0] and len(field.filled) <= FEW_VALUES:
+        return rejections[-1] or not cell_words.WAS_REPEATED.search(text)
     if field.is_comment:
-        return bool(cell_words.DO_NOT_USE.search(text))
+        return False
     name = set(field.own_words) - vocabulary.FILLERS
     if len(name) != 1:
         return False
     if not field.is_yes_or_no:
         return name <= {"error", "errors"} and text not in cell_words.NO
-    is_yes = (text in cell_words.YES) != bool(field.words & vocabulary.NEGATIONS)
-    if is_yes and cell_words.PROBLEM.search(min(name)):
-        return True
-    return name <= (vocabulary.YES_MAY_BE_BAD if is_yes else vocabulary.YES_MAY_BE_GOOD)
+    if (text in cell_words.YES) != bool(field.words & vocabulary.NEGATIONS):
+        return bool(cell_words.PROBLEM.search(min(name)) or cell_words.FAIL.fullmatch(min(name)))
+    return name <= vocabulary.YES_MAY_BE_GOOD
 
 
 def _verdict(field: Field, text: str) -> Status | None:
     """The verdict of a text that is not a word for passing, in a column named as a verdict."""
     words, is_yes, is_no = field.words, text in cell_words.YES, text in cell_words.NO
-    if cell_words.FAIL.fullmatch(text) or cell_words.FAIL_WITH_CAUSE.fullmatch(text):
+    if cell_words.FAIL.fullmatch(text) or _rejections(text)[0]:
         return Status.FAILED
     if words & (vocabulary.YES_IS_BAD | vocabulary.YES_IS_GOOD):
         if not (is_yes or is_no):  # MTurk's Reject holds the reason
@@ -228,7 +237,7 @@ def _verdict(field: Field, text: str) -> Status | None:
     if words & vocabulary.WARNINGS:
         return None if is_no else Status.HELD
     if field.is_comment and "validity" not in words:
-        return Status.HELD if cell_words.DO_NOT_USE.search(text) else None
+        return Status.HELD if _objects(field, text) else None
     if words & vocabulary.QUALITY:
         is_code = bool(_DIGIT.fullmatch(text))  # any could be the pass, so `Statuses` judges codes
         return None if is_code or (is_yes and text != "x") else Status.HELD

@@ -9,6 +9,7 @@ from opal_lib.columns.headings import split_unit
 from opal_lib.columns.names import column_key
 from opal_lib.config.schema import LabelDesign
 from opal_lib.lab.layout.roles import Layout
+from opal_lib.lab.values.contradictions import hold_impossible
 from opal_lib.lab.values.conversion import EarlierNumbers, read_measurements
 from opal_lib.lab.values.entries import Entry
 from opal_lib.lab.values.results_in_table import entries_of_table
@@ -29,9 +30,15 @@ def columns_beside_label(design: LabelDesign) -> list[str]:
 
 
 def read_known_labels(
-    table: Table, design: LabelDesign, conventions: dict[str, str] | None = None
+    table: Table,
+    design: LabelDesign,
+    conventions: dict[str, str] | None = None,
+    is_replayed: bool = False,
 ) -> list[Entry]:
-    """One entry for each row, in the campaign's unit. The unit is noted in any `conventions`."""
+    """One entry for each row, in the campaign's unit. The unit is noted in any `conventions`.
+
+    A replayed pool keeps a stand-in such as -999, which is judged when it comes as a result.
+    """
     names = [design.label.column, *(n for n in columns_beside_label(design) if n in table.columns)]
     columns = [Column(n, table.subheadings.get(n, ""), table.column(n).tolist()) for n in names]
     block = Block(
@@ -43,5 +50,7 @@ def read_known_labels(
     entries = entries_of_table(
         Layout(block, design, conventions.get("unit")), conventions, from_lab=False
     )
+    if not is_replayed:
+        hold_impossible(entries, design.label, conventions.get("unit"))
     read_measurements(entries, design.label, conventions, lambda: EarlierNumbers([], []))
     return entries

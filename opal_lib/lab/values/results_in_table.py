@@ -94,7 +94,7 @@ def _hold_beside_unnamed_numbers(layout: Layout, entries: Entries) -> None:
     field = next((field for field in layout.others if field.position == after), None)
     if not (field and field.is_numeric and layout.design.label.is_measured):
         return
-    is_unnamed = not (field.heading or field.is_bookkeeping)
+    is_unnamed = not (field.heading or field.is_incidental)
     is_second = (
         describe(field.heading, Heading()) == Heading(replicate="2") and "2" in field.heading
     )

@@ -3,13 +3,13 @@
 from opal_lib.columns import cell_words, units, vocabulary
 from opal_lib.columns.cell_words import sign_of
 from opal_lib.core.verdict_codes import Code
-from opal_lib.lab.layout.fields import Field
+from opal_lib.lab.layout.fields import Field, normalised
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.layout.side_columns import limit_answers, signs_of_label
 from opal_lib.lab.values.cells import NOT_DETERMINED, Measurement, split_number
 from opal_lib.lab.values.entries import Entries, Entry
+from opal_lib.lab.values.flags import accepted_values
 from opal_lib.labels.base import held
-from opal_lib.tables.cells import cell_text
 
 
 def apply_limit_flag(entries: Entries, field: Field) -> None:
@@ -24,9 +24,11 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
     layout.note_role("sign", *ours, *unclear)
     for value, own in layout.assign(ours, vocabulary.SIGN_ROLE, step=1).items():
         for field in own:
-            accepted = _accepted_codes(field, layout)
+            # lab.accept may let a code pass, but never a real sign.
+            codes = accepted_values(field, layout) or set()
+            accepted = {t for t in set(field.texts) if normalised(t) in codes and not sign_of(t)}
             for entry, text in zip(entries.by_column[value], field.texts, strict=True):
-                if entry and text.casefold() not in accepted:
+                if entry and text not in accepted:
                     _qualify(entry, field, text)
     for field in unclear:
         for entry, text in entries.beside(field, set(filter(sign_of, field.filled))):
@@ -36,13 +38,6 @@ def apply_signs(layout: Layout, entries: Entries, fields: list[Field]) -> None:
                 f"value's or another's; set lab.columns = {{ sign = \"{field.title}\" }}, or "
                 "put the column in lab.ignore",
             )
-
-
-def _accepted_codes(field: Field, layout: Layout) -> set[str]:
-    """The codes that lab.accept lets pass. A real sign is never one of them."""
-    lists = (codes for name, codes in layout.design.lab.accept.items() if field.is_named([name]))
-    texts = (cell_text(code) for codes in lists for code in codes)
-    return {text.casefold() for text in texts if not sign_of(text)}
 
 
 def _qualify(entry: Entry, field: Field, text: str) -> None:

@@ -18,6 +18,7 @@ from opal_lib.lab.layout.roles import Layout
 _USUAL_IF_NAMED, _USUAL = 3 / 4, 2 / 3
 _MOST_STATUSES = 4  # in a column whose name does not say that it is one
 _MOST_UNKNOWN_COLUMNS = 2  # where more columns could be the status, they describe the items
+_SHORTEST_RANDOM_ID = 12
 
 
 class Statuses:
@@ -32,9 +33,11 @@ class Statuses:
 
     def doubtful(self, field: Field, is_about_label: bool) -> set[str]:
         """The texts of the column that hold their rows."""
+        if field.own_words == ["progress"] and "100" in field.filled:  # a survey's percentage
+            return set(field.filled) - {"100"}
         if field.is_comment or len(self._layout.tally(field)) > FEW_VALUES:
             return set()
-        tally = Counter({normalised(value): n for value, n in self._layout.tally(field).items()})
+        tally = self._tally(field)
         is_of_a_form = not vocabulary.FINISHED.isdisjoint(field.own_words[-1:])
         if is_of_a_form and (field.is_numeric or field.is_yes_or_no):
             # REDCap counts up to 2, which is complete.
@@ -43,8 +46,16 @@ class Statuses:
             values = self._of_models(field, tally)
             if not (values or field.is_incidental):
                 values = self._unusual(field, tally, is_about_label)
-        pairs = zip(field.texts, field.kinds, strict=True)
-        return {text for text, value in pairs if normalised(value) in values}
+        return _texts_of(field, values)
+
+    def of_models(self, field: Field) -> set[str]:
+        """As `doubtful`, for a column that is no status. "Approved by" may well be a program."""
+        if field.words & vocabulary.FLAGS or len(self._layout.tally(field)) > FEW_VALUES:
+            return set()
+        return _texts_of(field, self._of_models(field, self._tally(field)))
+
+    def _tally(self, field: Field) -> Counter[str]:
+        return Counter({normalised(value): n for value, n in self._layout.tally(field).items()})
 
     def _of_models(self, field: Field, values: Collection[str]) -> set[str]:
         """The values which say that a model gave the row's result."""
@@ -52,10 +63,14 @@ class Statuses:
         if not field.is_yes_or_no:
             # An instrument is "auto", and a judge may be a person.
             harmless = ("judge", "auto") if is_measured else ("judge",)
-            found = {v for v in values if names_a_prediction(v) and not v.startswith(harmless)}
-            if field is self._layout.annotator or field.own_words[-1:] == ["by"]:
+            found = {v for v in values if _names_a_model(v) and not v.startswith(harmless)}
+            # Under any name, "manual" makes the column's other values ways to get a result.
+            if field is self._layout.annotator or any(
+                v.startswith(("manual", "manuel")) for v in values
+            ):
                 return found
-            is_origin = bool(field.own_words) and set(words) <= {"source", "origin", "type"}
+            is_origin = bool(field.own_words) and set(words) <= {"source", "origin"}
+            is_origin |= field.own_words in (["label", "type"], ["annotation", "type"])
             return found if is_origin and len(found) < len(values) else set()
         if len(words) != 1:
             return set()
@@ -105,9 +120,21 @@ class Statuses:
         words = [normalised(value) for value in tally if not any(map(str.isdigit, value))]
         forms = (cell_words.LIKE_A_STATE, cell_words.PROBLEM)
         is_state = any(form.search(word) for form in forms for word in words)
+        is_state |= field.own_words[-1:] == ["completion"]
         return len(words) == len(tally) and (
             is_state or not cell_words.UNFINISHED.isdisjoint(words)
         )
+
+
+def _texts_of(field: Field, values: set[str]) -> set[str]:
+    pairs = set(zip(field.texts, field.kinds, strict=True)) if values else set()
+    return {text for text, value in pairs if normalised(value) in values}
+
+
+def _names_a_model(value: str) -> bool:
+    """A worker's random id, such as A2RF7X9KQ1LM, may have a model's initials in it by chance."""
+    is_random = value.isalnum() and not value.isalpha() and len(value) >= _SHORTEST_RANDOM_ID
+    return value.startswith("automat") or (names_a_prediction(value) and not is_random)
 
 
 def _telling_words(field: Field) -> list[str]:

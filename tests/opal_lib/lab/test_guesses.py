@@ -7,7 +7,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from opal_lib import Campaign, OpalError
 from opal_lib.columns import units
+from opal_lib.store.memory import MemoryStore
 from tests.opal_lib.lab.lab_files import FAILED, HELD, IDS, Lab
 from tests.opal_lib.tables.table_files import zipped
 
@@ -61,6 +63,13 @@ def lines(records):
         ("chart_review_complete", "2", "1"),
         ("Finished", "True", "False"),
         ("Value source", "measured", "predicted"),
+        ("Decision", "keep", "drop"),
+        ("Bereich", "im Messbereich", "außerhalb"),
+        ("Progress", "100", "40"),
+        ("completion", "full", "partial"),
+        ("Comments", "", "wrong compound dispensed; ignore"),
+        ("Comments", "", "retested (do not use)"),
+        ("Bemerkung", "", "ungültig"),
     ],
 )
 def test_a_rare_status_holds_its_row_in_any_words(column, good, bad):
@@ -90,6 +99,14 @@ def test_a_rare_status_holds_its_row_in_any_words(column, good, bad):
         ("IC50 R2", "0.99", "1"),
         ("ATP conc", "Km", "Km"),
         ("ATP", "Km", "Km"),
+        ("Bearbeiter", "Müller", "Schmidt"),
+        ("操作员", "王", "李"),
+        ("Marital status", "married", "divorced"),
+        ("Arm", "placebo", "treated"),
+        ("Stereochemistry", "achiral", "undefined"),
+        ("Integration", "manual", "automatic"),
+        ("Comments", "", "one outlier removed; good fit"),
+        ("Comments", "", "within-error of the last run"),
     ],
 )
 def test_a_rare_fact_about_an_item_holds_nothing(column, usual, rare):
@@ -194,6 +211,11 @@ def test_names_that_differ_only_by_case():
         ("Gene", "JAK1", "JAK2", HELD),
         ("Incubation", "24 h", "48 h", HELD),
         ("Wavelength", "450", "650", HELD),
+        ("Cofactor", "-NADPH", "+NADPH", HELD),
+        ("Variant", "WT", "T790M", HELD),
+        ("Line", "A549", "H1975", HELD),
+        ("Träger", "P101", "P102", 2),
+        ("R2", "0.98", "0.95", 2),
         ("Lauf", "1", "2", 2),
         ("Messung", "Lauf 1", "Lauf 2", 2),
         ("Analyst", "Ann", "Bob", 2),
@@ -271,6 +293,7 @@ def test_a_note_may_explain_a_number(note):
     ("content", "outcome"),
     [
         ("id,defect,class name|C1,0,yes|C2,1,yes", [HELD, 1]),
+        ("id,defect,choice|C1,0,Yes|C2,1,Yes", [HELD, 1]),
         ("id,defect,defect_text|C1,0,defective|C2,0,no defect", [HELD, 0]),
         ("id,defect,Final defect|C1,yes,no|C2,no,no", [HELD, 0]),
         ("0 = yes; 1 = no|id,defect|C1,0|C2,1", [HELD, HELD]),
@@ -301,3 +324,52 @@ def test_the_label_in_two_units_must_agree():
 )
 def test_only_what_is_known_to_be_safe_is_converted(source, target, factor):
     assert units.convert(1, units.spelled(source), units.spelled(target)) == factor
+
+
+@pytest.mark.parametrize(
+    ("column", "usual", "rare", "outcome"),
+    [
+        ("labeled_by", "ann", "auto", HELD),
+        ("annotator_id", "ann", "gpt-4o", HELD),
+        ("label_type", "human", "model", HELD),
+        ("method", "manual", "pseudo-label", HELD),
+        ("Quelle", "manuell", "automatisch", HELD),
+        ("approved_by", "ann", "auto", 0),
+        ("type", "sport", "ai", 0),
+        ("WorkerId", "A1B2C3D4E5F6G", "A2RF7X9KQ1LMZ", 0),
+    ],
+)
+def test_a_column_may_name_a_model_as_the_annotator(column, usual, rare, outcome):
+    content = table("label", [1, 0] * 3, **{column: second_is(rare, usual)})
+    assert Lab(**YES_NO).send(content) == [1, outcome, 1, 0, 1, 0]
+
+
+@pytest.mark.parametrize(("without", "with_it"), [("none", "verapamil"), ("-", "+")])
+def test_results_with_and_without_something_are_not_averaged(without, with_it):
+    rows = f"C1,1,{without}|C2,1,{without}|C1,3,{with_it}|C2,3,{with_it}"
+    assert Lab(replicates="mean").send(f"id,IC50,Additive|{rows}") == [HELD] * 2
+
+
+@pytest.mark.parametrize(
+    ("note", "number", "outcome"),
+    [
+        ("Nicht gemessen: 0", 0, HELD),
+        ("Note: 100 entered where no curve could be fitted", 100, HELD),
+        ("Note: 100 nM enzyme and no serum", 100, 100),
+        ("Note: protocol 100 was used", 100, 100),
+    ],
+)
+def test_a_note_that_denies_a_repeated_extreme(note, number, outcome):
+    content = table(values=[1.5, number, 2.5] * 2) + f"|{note}"
+    assert Lab().send(content) == [1.5, outcome, 2.5] * 2
+
+
+@pytest.mark.parametrize("where", ["pilot", "controls"])
+def test_a_stand_in_among_known_values_is_refused(where):
+    known = pd.DataFrame({"id": list("abcd"), "IC50": [1.5, -999, 2.5, 4]})
+    settings, pool = Lab().settings, pd.DataFrame({"id": IDS})
+    settings["lab"] = {"controls": known.to_dict("records")} if where == "controls" else {}
+    with pytest.raises(OpalError, match="-999 may stand in for a missing value"):
+        Campaign.start(
+            settings, pool, pilot=known if where == "pilot" else None, store=MemoryStore()
+        )
