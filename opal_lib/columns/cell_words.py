@@ -66,11 +66,11 @@ NOT_DETERMINED = re.compile(r"(?i)\bn\.?/?d\b.{0,12}not (determined|done)")
 # Flags.
 
 PASS = re.compile(
-    r"(qc )?(pass(ed)?|ok(ay)?|good|valid(ated)?|manually validated|approved?|accept(ed|able)?|"
-    r"submitted|completed?|done|final|released|reported|verified|included?|keep|no flags?|"
+    r"(qc )?(pass(ed)?|ok(ay)?|good|valid(ated|ée?)?|manually validated|approved?|keep|"
+    r"accept(ed|able)?|submitted|completed?|done|final|released|reported|verified|included?|"
     r"authori[sz]ed|amended|corrected|confirmed|reviewed|checked|retested|repeated|finished|"
     r"success(ful)?|converged|normal|(with)?in (\w+ ){0,2}(limits|range|spec)|"
-    r"meets criteria|"
+    r"meets criteria|no flags?|"
     r"not? (an )?(errors?|issues?|outlier|excluded|flagged)|bestanden|i\.? ?o\.?|合格|[p✓✔])( qc)?"
     r"|pass(ed)? ?[-(] ?(auto\w*|manual\w*|reviewed)\)?"
 )
@@ -83,18 +83,21 @@ FAIL = re.compile(
     r"nicht bestanden|ungültig|verworfen|n\.? ?i\.? ?o\.?|不合格|[✗✘])( qc)?"
 )
 PLAIN_PASSES = {"pass", "passed", "ok", "valid", "final"}  # these make a status of any column
+# These hold a row in any column, but are no verdict on the assay, and so fail none.
+DISOWNED = {"withdrawn", "withheld", "superseded", "retracted", "obsolete", "unreliable"}
+DISOWNED |= {"extrapolated"}
 PROBLEM = re.compile(
     r"insoluble|precipitat|\blost|insufficient|ha?emoly|degraded|expired|suspect|warn|question|"
-    r"unreliable|problem|error|fail|invalid|reject|\bbad\b|withdr|supersed|retract|incomplete|"
-    r"deleted|removed|ignor|\bdrop|taint|knockout"
+    r"problem|error|fail|invalid|reject|\bbad\b|incomplete|deleted|removed|ignor|\bdrop|taint|"
+    r"withdr|supersed|retract|unreliable"
 )
 # The form of a word that says what was done to a row, and not what the item is: a participle or a
 # negation in a European language, a mark, or any word beyond ASCII, whose form cannot be judged.
 LIKE_A_STATE = re.compile(
-    r"(ed|wn|[ai][dt][oa])$|^(\w*ge|ver|be|er|stor)\w+(t|d|en)$|^(un|in)\w+(id|ig|ete)$"
+    r"(ed|drawn|[ai][dt][oa])$|^(\w*ge|ver|be|er|stor)\w+(t|d|en)$|^(un|in)\w+(id|ig|ete)$"
     r"|^(not?|non|nicht|niet|out|below|above|hors|fuera|ausser\w*)\b|^[x\W]+$|[^\x00-\x7f]"
 )
-WAS_REPEATED = re.compile(r"repeat|re-?(run|ran|test)|redone")
+WAS_REPEATED = re.compile(r"(?<!see )(?<!see the )(repeat|re-?(run|ran|test)|redone)")
 UNFINISHED = {"pending", "draft", "preliminary", "provisional", "in progress", "retest", "rerun"}
 UNFINISHED |= {"repeat", "on hold", "x"}
 

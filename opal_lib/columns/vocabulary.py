@@ -168,7 +168,7 @@ ONLY_SIGNS = _any_of("qualifiers?$|(^|lab|result|data) ?qual$|censor")
 BESIDE_A_RESULT = {*SIGN_NAMES, "sign", "sd", "sem", "std", "error"}
 LIMIT = r"(?:[lu]?lo[dq]|mdl|mql|rl|dl)"
 BEYOND_LIMIT = (
-    r"(?:[<>≤≥＜＞]=?|below|above|under|over|less than|greater than|exceeds) ?(?:the )?"
+    r"(?:[<>≤≥＜＞]=?|below|above|outside|under|over|less than|greater than|exceeds) ?(?:the )?"
     rf"(?:{LIMIT}|(?:detection|quantification|quantitation|reporting) limit|limit of \w+|"
     r"(?:top|max\w*|highest|lowest|min\w*)(?: \w+){0,2}|(?:\w+ ){0,2}range)|b[lq][ql]|bdl|"
     r"bloq|aloq|out of range|not detected|undetected|non.?detect"
@@ -207,7 +207,7 @@ ENDPOINT_NAME = re.compile(
 # What one item may be measured under, or for, in several ways.
 CONDITIONS = _words(
     "target species matrix timepoint cell isoform condition tissue dose concentration conc "
-    "component strain organism enzyme kinase protein fraction ph treatment genotype"
+    "component strain organism enzyme kinase protein fraction ph treatment"
 )
 # Words that name many things, and so count only with other evidence.
 MAYBE_ENDPOINT = CONDITIONS | _words("assay test type time")

@@ -35,7 +35,8 @@ def subject(text: str, keeps_numbers: bool = False) -> frozenset[str]:
     for number, word, ending in _TOKEN.findall(CAPITALISED_WORD.sub(" ", text[:200])):
         if number and units.known_unit(word) and not ending:
             found.add(number + word.casefold())
-        elif len(word) == 1 and len(ending) > 2:  # longer than a well's name, but perhaps a plate's
+        elif not number and re.fullmatch(r"[A-Z](\d{2,4}[A-Z]|\d{3,4})", word + ending):
+            # A mutant counts whole. A cell line counts by its letter, as P101 may be a plate.
             found.add((word + ending * ending[-1].isalpha()).casefold())
         elif (len(word) > 1 or not word.isascii()) and word.casefold() not in vocabulary.SEQUENCE:
             is_symbol = word.isupper() or word.casefold() in vocabulary.CONDITIONS

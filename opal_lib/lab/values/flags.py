@@ -197,21 +197,31 @@ def _of_named_column(field: Field, texts: dict[str, str], is_ours: bool) -> dict
     return found if may_fail else dict.fromkeys(found, Status.HELD)
 
 
-def _rejections(text: str) -> list[bool]:
-    """For each clause of a text such as "bubbles - do not use", whether it rejects the row."""
+def _clauses(text: str) -> list[str]:
+    """The clauses of a text, each without its subject or its cause.
+
+    >>> _clauses("bubbles - the value was rejected by qa"), _clauses("failed-low signal")
+    (['bubbles', 'rejected'], ['failed'])
+    """
     first, *rest = re.split(r"[–:(),;!]|\. | -", text[:300].rstrip(")!"))
-    clauses = [first.partition("-")[0], *rest]  # as in "failed-low signal"
-    return [bool(cell_words.FAIL.fullmatch(clause.strip())) for clause in clauses]
+    padding = r"^(th\w+ )?(result|value|data|sample|row) (is |was )?| (by|from|due to|because) .*"
+    return [re.sub(padding, "", clause.strip()) for clause in (first.partition("-")[0], *rest)]
+
+
+def _disowns(text: str) -> bool:
+    return text in cell_words.DISOWNED or bool(cell_words.FAIL.fullmatch(text))
 
 
 def _objects(field: Field, text: str) -> bool:
     """Whether a text speaks against its row, in a column that is not clearly one of verdicts."""
-    if cell_words.FAIL.fullmatch(text):
+    if _disowns(text):
         return True
-    # A remark may give its verdict last. In other columns, the cause follows the verdict.
-    rejections = _rejections(text)
-    if any(rejections) if field.is_comment else rejections[0] and len(field.filled) <= FEW_VALUES:
-        return rejections[-1] or not cell_words.WAS_REPEATED.search(text)
+    if field.is_comment or len(field.filled) <= FEW_VALUES:
+        # A remark may give its verdict last. In other columns, the cause follows the verdict.
+        verdicts = list(map(_disowns, _clauses(text)))
+        is_remark = field.is_comment and ("description" not in field.words or " use" in text)
+        if any(verdicts) if is_remark else verdicts[0]:
+            return verdicts[-1] or not cell_words.WAS_REPEATED.search(text)
     if field.is_comment:
         return False
     name = set(field.own_words) - vocabulary.FILLERS
@@ -220,14 +230,15 @@ def _objects(field: Field, text: str) -> bool:
     if not field.is_yes_or_no:
         return name <= {"error", "errors"} and text not in cell_words.NO
     if (text in cell_words.YES) != bool(field.words & vocabulary.NEGATIONS):
-        return bool(cell_words.PROBLEM.search(min(name)) or cell_words.FAIL.fullmatch(min(name)))
+        (word,) = name
+        return word == "knockout" or _disowns(word) or bool(cell_words.PROBLEM.search(word))
     return name <= vocabulary.YES_MAY_BE_GOOD
 
 
 def _verdict(field: Field, text: str) -> Status | None:
     """The verdict of a text that is not a word for passing, in a column named as a verdict."""
     words, is_yes, is_no = field.words, text in cell_words.YES, text in cell_words.NO
-    if cell_words.FAIL.fullmatch(text) or _rejections(text)[0]:
+    if cell_words.FAIL.fullmatch(text) or cell_words.FAIL.fullmatch(_clauses(text)[0]):
         return Status.FAILED
     if words & (vocabulary.YES_IS_BAD | vocabulary.YES_IS_GOOD):
         if not (is_yes or is_no):  # MTurk's Reject holds the reason

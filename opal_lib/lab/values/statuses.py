@@ -4,6 +4,7 @@ A status says that most rows are in order. So where one value is known to pass, 
 commonest, the others are doubtful. Such a guess only holds a row, and never fails it.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -70,7 +71,11 @@ class Statuses:
             ):
                 return found
             is_origin = bool(field.own_words) and set(words) <= {"source", "origin"}
-            is_origin |= field.own_words in (["label", "type"], ["annotation", "type"])
+            is_origin |= field.own_words in (
+                ["label", "type"],
+                ["annotation", "type"],
+                ["created", "by"],
+            )
             return found if is_origin and len(found) < len(values) else set()
         if len(words) != 1:
             return set()
@@ -118,6 +123,9 @@ class Statuses:
             is_english = all(v.casefold() in cell_words.VALUES for v in tally if v)
             return bool(cell_words.LIKE_A_STATE.search(" ".join(field.own_words))) or not is_english
         words = [normalised(value) for value in tally if not any(map(str.isdigit, value))]
+        # An accent in the usual value, which is often a name such as Zoé, says nothing of the rest.
+        usual = normalised(tally.most_common(1)[0][0])
+        words = [_without_accents(word) if word == usual else word for word in words]
         forms = (cell_words.LIKE_A_STATE, cell_words.PROBLEM)
         is_state = any(form.search(word) for form in forms for word in words)
         is_state |= field.own_words[-1:] == ["completion"]
@@ -131,10 +139,15 @@ def _texts_of(field: Field, values: set[str]) -> set[str]:
     return {text for text, value in pairs if normalised(value) in values}
 
 
+def _without_accents(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+
+
 def _names_a_model(value: str) -> bool:
     """A worker's random id, such as A2RF7X9KQ1LM, may have a model's initials in it by chance."""
     is_random = value.isalnum() and not value.isalpha() and len(value) >= _SHORTEST_RANDOM_ID
-    return value.startswith("automat") or (names_a_prediction(value) and not is_random)
+    is_a_program = value == "bot" or value.startswith("automat")
+    return is_a_program or (names_a_prediction(value) and not is_random)
 
 
 def _telling_words(field: Field) -> list[str]:

@@ -70,6 +70,13 @@ def lines(records):
         ("Comments", "", "wrong compound dispensed; ignore"),
         ("Comments", "", "retested (do not use)"),
         ("Bemerkung", "", "ungültig"),
+        ("Comments", "", "Rejected by QA"),
+        ("Comments", "", "the value is unreliable"),
+        ("Comments", "", "not valid; see rerun"),
+        ("Comments", "", "outside calibration range"),
+        ("Outcome", "reported", "withheld"),
+        ("Knockout", "no", "yes"),
+        ("Étape", "Validé", "Brouillon"),
     ],
 )
 def test_a_rare_status_holds_its_row_in_any_words(column, good, bad):
@@ -101,6 +108,10 @@ def test_a_rare_status_holds_its_row_in_any_words(column, good, bad):
         ("ATP", "Km", "Km"),
         ("Bearbeiter", "Müller", "Schmidt"),
         ("操作员", "王", "李"),
+        ("Description", "", "Order 12; cancelled"),
+        ("Stadt", "Köln", "Berlin"),
+        ("Solution", "clear", "brown"),
+        ("Mutation", "WT", "knockout"),
         ("Marital status", "married", "divorced"),
         ("Arm", "placebo", "treated"),
         ("Stereochemistry", "achiral", "undefined"),
@@ -256,6 +267,12 @@ def test_files_that_are_named_for_different_things(name, label):
     assert lab.send("id,IC50|C1,3", name) == [label]
 
 
+def test_a_time_in_a_files_name_is_no_condition():
+    lab = Lab(replicates="mean")
+    lab.send("id,IC50|C1,1", "results_20240301T1200Z.csv")
+    assert lab.send("id,IC50|C1,3", "results_20240308T0930Z.csv") == [2]
+
+
 def test_an_annotators_own_details_tell_no_votes_apart():
     text = "id,label,WorkerId,Mood|C1,1,a,calm|C1,1,b,tired|C2,0,a,calm|C2,0,b,tired"
     assert Lab(replicates="majority", **YES_NO).send(text) == [1, 0]
@@ -331,6 +348,8 @@ def test_only_what_is_known_to_be_safe_is_converted(source, target, factor):
     [
         ("labeled_by", "ann", "auto", HELD),
         ("annotator_id", "ann", "gpt-4o", HELD),
+        ("created_by", "ann", "model-v2", HELD),
+        ("rater", "ann", "bot", HELD),
         ("label_type", "human", "model", HELD),
         ("method", "manual", "pseudo-label", HELD),
         ("Quelle", "manuell", "automatisch", HELD),
