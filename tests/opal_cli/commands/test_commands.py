@@ -67,7 +67,10 @@ def test_init_writes_a_file_that_runs_as_it_is():
         in Path("my-pool.toml").read_text()
     )
     assert "exists already" in command("init", "my pool.csv", code=1)
-    assert tomllib.loads(Path("my-pool.toml").read_text())["lab"] == {"on_suspect": "pause"}
+    assert tomllib.loads(Path("my-pool.toml").read_text())["lab"] == {
+        "on_suspect": "pause",
+        "new_layout": "hold",
+    }
 
 
 @pytest.mark.parametrize(
@@ -243,6 +246,7 @@ def test_withdraw_and_the_report_of_it():
     assert 'of bad.csv, for 30 rows.</td><td class="prose">it was in nM<' in page
 
 
+@pytest.mark.slow
 def test_one_of_a_files_deliveries_is_chosen_previewed_and_reinstated(mlflow):
     campaign = Campaign.from_file(file := write_campaign(".", design(store="store")))
     for _ in range(2):

@@ -288,6 +288,7 @@ def at_terminal(typed, *flags):
     return process.returncode, screen.decode()
 
 
+@pytest.mark.slow
 def test_at_a_terminal_it_asks_what_no_flag_gave():
     typed = ["", "cured", "", "", "risk ratio", "amr", "arm", "", "age, site", "", "many", "90"]
     code, screen = at_terminal(typed, "--batch-size", "30")
@@ -304,6 +305,7 @@ def test_at_a_terminal_it_asks_what_no_flag_gave():
     assert (keys["budget"], keys["pool"]["features"]) == (90, ["age", "site"])
 
 
+@pytest.mark.slow
 def test_leaving_the_questions_writes_nothing_and_yes_skips_them():
     assert at_terminal(["", "cured"])[0] == 130
     assert not Path("p.toml").exists()

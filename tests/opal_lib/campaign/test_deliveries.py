@@ -236,6 +236,7 @@ def test_a_file_that_only_grew_replaces_its_cut_line(rule):
     assert lab.campaign.interval().estimate == pytest.approx(5 / 6 if label else 709 / 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_copy_may_stall_after_any_byte(encoding):
     lab, data = Lab(GROWING, replicates="mean"), WHOLE.encode(encoding)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
@@ -163,6 +164,6 @@ class Sequences(RuleBasedStateMachine):
             assert not [line for line in audit(stored_at(self.store)) if "Warning" in line]
 
 
-TestSequences = Sequences.TestCase
+TestSequences = pytest.mark.slow(Sequences.TestCase)
 # Shrinking a failure would take minutes.
 TestSequences.settings = settings(max_examples=20, stateful_step_count=25, phases=[Phase.generate])

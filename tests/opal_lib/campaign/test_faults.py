@@ -225,5 +225,5 @@ class Deliveries(RuleBasedStateMachine):
         assert outcome(self.store) == outcome(reference)
 
 
-TestDeliveries = Deliveries.TestCase
+TestDeliveries = pytest.mark.slow(Deliveries.TestCase)
 TestDeliveries.settings = settings(max_examples=25, stateful_step_count=25)

@@ -150,6 +150,7 @@ def test_classes_are_read_as_people_write_them_and_an_unknown_one_is_held():
     ]
 
 
+@pytest.mark.slow
 def test_two_hundred_classes_with_no_prediction():
     classes = [f"intent {number}" for number in range(200)]
     pool = POOL.assign(intent=np.random.default_rng(0).choice(classes, len(POOL)))
