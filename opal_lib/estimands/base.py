@@ -1,17 +1,20 @@
 """The base class of estimands, and the values that it exchanges with `opal_lib.inference`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, wraps
+from inspect import signature
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import OpalError
+from opal_lib.core.row_order import row_indexes
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,19 @@ class Reads:
     every_class: tuple[object, ...] = ()  # or else the classes that each get a column of outcomes
 
 
+def _keeping_indexes(init: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a constructor, so that the estimand keeps the indexes of its pandas arguments."""
+    parameters = signature(init, follow_wrapped=False)
+
+    @wraps(init)
+    def construct(self: "Estimand", /, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        # The outermost constructor ends last, so the names that stay are those that the user gave.
+        vars(self)["_row_indexes"] = row_indexes(parameters.bind(self, *args, **kwargs).arguments)
+
+    return construct
+
+
 class Estimand(ABC):
     """A statistic of the pool's labels, and the base class of every estimand.
 
@@ -144,6 +160,12 @@ class Estimand(ABC):
     # The labels that it reads. Their outcomes, side by side, are the `y` of the methods below.
     reads: tuple[Reads, ...] = (Reads(),)
     parameter_count: int = 1  # for the small-sample correction of a clustered variance
+    _row_indexes: Mapping[str, pd.Index] = {}  # of the pandas objects that it was built on
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if init := vars(cls).get("__init__"):
+            cls.__init__ = _keeping_indexes(init)  # type: ignore[method-assign]
 
     def of(self, label: str | None = None, classes: Sequence[object] = ()) -> Self:
         """Ask the same question of one label among several, or of some classes of a label.

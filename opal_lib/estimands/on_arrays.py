@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError, listed
+from opal_lib.core.row_order import check_row_order, row_indexes
+from opal_lib.estimands.base import Estimand
 from opal_lib.labels.base import Label, class_key
 from opal_lib.labels.binary import BinaryLabel
 from opal_lib.labels.categorical import CategoricalLabel
@@ -20,6 +22,15 @@ Arrays = ArrayLike | Mapping[str, ArrayLike]
 Classes = Sequence[object] | Mapping[str, Sequence[object]]
 
 ONLY_LABEL = "label"
+
+
+def check_paired(estimands: Sequence[Estimand], **arguments: object) -> None:
+    """Check that these arguments, and those of the estimands, have their rows in one order."""
+    indexes = row_indexes(arguments)
+    for place, estimand in enumerate(estimands, 1):
+        owner = "the estimand" if len(estimands) == 1 else f"estimand {place}"
+        indexes |= {f"{owner}'s {name}": index for name, index in estimand._row_indexes.items()}
+    check_row_order(indexes)
 
 
 def by_label(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from opal_lib.core.arrays import Floats, Ints, finite
 from opal_lib.core.errors import OpalError
+from opal_lib.core.row_order import check_row_order, row_indexes
 from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import EstimandSet, checked_estimands
@@ -18,6 +19,7 @@ from opal_lib.estimands.on_arrays import (
     Arrays,
     Classes,
     by_label,
+    check_paired,
     class_probabilities,
     cluster_codes,
     label_named,
@@ -113,8 +115,9 @@ def analyze(
         The estimate, its intervals, and any warnings about them.
 
     Raises:
-        OpalError: If the arrays differ in length, a probability is out of range, the number of
-            labels does not fit the probabilities, or the estimand does not suit the label.
+        OpalError: If the arrays differ in length, pandas objects differ in their rows' order, a
+            probability is out of range, the number of labels does not fit the probabilities, or
+            the estimand does not suit the label.
 
     Examples:
         >>> from opal_lib import Mean
@@ -196,10 +199,18 @@ def analyze_jointly(
         raise OpalError("Every label must have the same number of rows.")
     if (names or classes is not None) and (estimator == "tmle" or outside is not None):
         raise OpalError("tmle and outside need one binary or continuous label.")
-    rows, pi = _drawn(has_any_label(values), probabilities)
     joint = checked_estimands(
         estimands, None, size, kinds, estimator == "tmle", cluster_codes(clusters, size)
     )
+    check_paired(
+        estimands,
+        predictions=predictions,
+        labels=labels,
+        probabilities=probabilities,
+        clusters=clusters,
+        pool_features=outside and outside.pool_features,
+    )
+    rows, pi = _drawn(has_any_label(values), probabilities)
     noted = _noted_margin(predictions)
     margin = (noted or 0.0) if margin is None else margin
     if not (isinstance(margin, Real) and 0 <= margin < np.inf):
@@ -311,6 +322,8 @@ def _outside(given: OutsideLabels, estimand_set: EstimandSet) -> OutsideErrors:
         raise OpalError(
             "The density-ratio correction needs an estimand that is linear in the label."
         )
+    own_rows = ("predictions", "labels", "features")
+    check_row_order(row_indexes({f"outside.{name}": getattr(given, name) for name in own_rows}))
     labels = finite(given.labels, "outside.labels", flat=True)
     errors = labels - finite(given.predictions, "outside.predictions", len(labels), flat=True)
     outside_x = finite(given.features, "outside.features", len(labels)).reshape(len(labels), -1)

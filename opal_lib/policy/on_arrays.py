@@ -13,7 +13,14 @@ from opal_lib.core.errors import OpalError
 from opal_lib.core.seeds import permutation
 from opal_lib.estimands.base import Estimand
 from opal_lib.estimands.joint import checked_estimands
-from opal_lib.estimands.on_arrays import Arrays, Classes, by_label, class_probabilities, label_named
+from opal_lib.estimands.on_arrays import (
+    Arrays,
+    Classes,
+    by_label,
+    check_paired,
+    class_probabilities,
+    label_named,
+)
 from opal_lib.labels.base import Label
 from opal_lib.policy.base import Candidates
 from opal_lib.policy.kinds import policy_for
@@ -92,6 +99,7 @@ def choose_probabilities(
         raise OpalError('mix = "tuned" needs pilot labels, so it works in a Campaign.')
     estimands = [estimand] if isinstance(estimand, Estimand) else estimand
     joint = checked_estimands(estimands, weights, size, labels)
+    check_paired(estimands, predictions=predictions, variance=variance, scores=scores)
     groups = joint.groups
     policy = policy_for(settings)
     variances = tuple(
@@ -150,6 +158,7 @@ def draw(
         >>> int(draw([0.5] * 10, seed=1).sum())
         5
     """
+    check_paired([], probabilities=probabilities, along=along)
     chances = finite(probabilities, "probabilities", flat=True)
     if not ((chances > 0) & (chances <= 1)).all():
         raise OpalError("Every probability must be above 0 and at most 1.")
