@@ -264,7 +264,7 @@ def _check_inbox(log: "EventLog") -> Iterator[Diagnosis]:
     from opal_lib.campaign.intake.inbox import obstacles
 
     try:
-        found = obstacles(log.store, log.state)
+        found = list(obstacles(log.store, log.state))
     except OpalError as error:
         yield Diagnosis("FAIL", "inbox", str(error))
         return

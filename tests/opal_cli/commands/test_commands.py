@@ -9,11 +9,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from opal_cli.commands import decide
+from opal_cli.commands import decide, doctor
 from opal_cli.run.demo import SLIP_ROUND, write_demo
 from opal_cli.run.simulated_lab import PlayedLab
 from opal_lib import Campaign
 from opal_lib.campaign.intake.delivery_decisions import UnclearDelivery
+from opal_lib.core.errors import StoreError
 from tests.command_line import opal, opal_and_its_imports
 from tests.helpers import (
     POOL,
@@ -265,6 +266,17 @@ def test_one_of_a_files_deliveries_is_chosen_previewed_and_reinstated(mlflow):
     Path("store/inbox/share.csv").symlink_to("nowhere.csv")
     assert "share.csv is a link that cannot be followed" in command("status", file)
     assert "FAIL  inbox: " in opal("doctor", file, code=1).stdout
+
+
+def test_doctor_reports_an_inbox_that_cannot_be_listed(monkeypatch):
+    Campaign.start(design("binary", {"kind": "mean"}), POOL, store="store")
+    log = stored_at("store").log
+
+    def refuse(prefix):
+        raise StoreError(f"{prefix} cannot be listed.")
+
+    monkeypatch.setattr(log.store, "delivered", refuse)
+    assert list(doctor._check_inbox(log)) == [("FAIL", "inbox", "inbox/ cannot be listed.")]
 
 
 def test_a_terminal_is_asked_which_delivery(monkeypatch, capsys):
