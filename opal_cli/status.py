@@ -21,9 +21,7 @@ from opal_lib.campaign.status import (
     label_facts,
     sample_sentence,
     status,
-    store_warnings,
     waiting_for,
-    warnings,
 )
 from opal_lib.campaign.stored import StoredCampaign
 from opal_lib.core.errors import OpalError, counted, listed
@@ -127,7 +125,7 @@ def say_what_is_held(state: State) -> None:
         say("  Or drop a whole file: opal withdraw FILE INBOX_FILE --reason WHY")
 
 
-def say_result(store: Store, state: State) -> None:
+def say_result(state: State, warnings: list[str]) -> None:
     intervals = state.result.intervals if state.result else []
     for interval in intervals if len(intervals) <= MOST_IN_DETAIL else []:
         span = interval.span
@@ -158,7 +156,7 @@ def say_result(store: Store, state: State) -> None:
             )
     for sentence in assay_sentences(state):
         say(sentence)
-    for warning in (*store_warnings(store, state), *warnings(state)):
+    for warning in warnings:
         say(printable(f"Caution: {warning}"))
 
 
@@ -198,7 +196,7 @@ def say_status(store: Store, state: State) -> None:
     )
     for label in facts["by_label"] if len(facts["by_label"]) > 1 else []:
         say(f"  {label['column']}: {label['received']:,} received, {label['failed']:,} failed.")
-    say_result(store, state)
+    say_result(state, facts["warnings"])
     say_what_is_awaited(store, state)
     say_what_is_suspect(state)
     say_layouts(state, every=True)

@@ -124,11 +124,12 @@ def _conclude(
 ) -> None:
     """Say where the campaign stands. `flags` go into the command that continues it."""
     from opal_cli import status
+    from opal_lib.campaign.status import all_warnings
     from opal_tasks.mlflow import record
 
     state = campaign.state
     say()
-    status.say_result(campaign.store, state)
+    status.say_result(state, all_warnings(campaign.store, state))
     if aside:
         say(f"  {aside}")
     status.say_what_is_awaited(campaign.store, state)

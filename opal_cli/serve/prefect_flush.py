@@ -40,9 +40,8 @@ def flush(since: datetime) -> None:
         for event in _newest(client, of_tasks):
             _wait_until(partial(_is_recorded, client, event))
         if client.request("POST", "/automations/count").json():
-            time.sleep(
-                _SECONDS_FOR_AUTOMATIONS
-            )  # Prefect gives no sign when automations have acted
+            # Prefect gives no sign when automations have acted.
+            time.sleep(_SECONDS_FOR_AUTOMATIONS)
 
 
 def _newest(client: SyncPrefectClient, filter_: dict[str, Any]) -> list[dict[str, Any]]:

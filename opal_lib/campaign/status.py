@@ -78,7 +78,7 @@ def status(store: Store, state: State) -> dict[str, Any]:
             for layout in file_layouts(state)
         ],
         "assay": assay_facts(state),
-        "warnings": [*store_warnings(store, state), *warnings(state)],
+        "warnings": all_warnings(store, state),
         "notes": list(state.notes),
     }
 
@@ -100,6 +100,10 @@ def waiting_for(state: State) -> str | None:
 
 def suspect_warnings(state: State) -> list[str]:
     return [f"Suspect results are in use. {one.reason}" for one in state.suspicions]
+
+
+def all_warnings(store: Store, state: State) -> list[str]:
+    return [*store_warnings(store, state), *warnings(state)]
 
 
 def store_warnings(store: Store, state: State) -> list[str]:

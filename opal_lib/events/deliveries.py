@@ -222,3 +222,11 @@ def _improved(
     """Under new settings, a file may give a label where it gave only a failure."""
     ids = earlier.keys() & delivery.accepted.keys() & delivery.seen.keys()
     return {row_id: earlier[row_id] + delivery.seen[row_id] for row_id in ids}
+
+
+def by_numbers(numbers: list[int]) -> str:
+    """
+    >>> by_numbers([2]), by_numbers([2, 3])
+    ('delivery 2', 'deliveries 2, 3')
+    """
+    return f"{'deliveries' if numbers[1:] else 'delivery'} {', '.join(map(str, numbers))}"

@@ -54,8 +54,11 @@ class Reader:
             return self.refuse(key, str(error), error.code)
         return self._check(key, contents)
 
+    def empty_receipts(self, key: str) -> list[Receipt]:
+        return [Receipt(key, label_number=number) for number in range(len(self.checkers))]
+
     def refuse(self, key: str, reason: str, code: Code = Code.UNREADABLE_FILE) -> list[Receipt]:
-        receipts = [Receipt(key, label_number=number) for number in range(len(self.checkers))]
+        receipts = self.empty_receipts(key)
         receipts[0].hold_unread(code, reason)
         return receipts
 

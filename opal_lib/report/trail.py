@@ -11,7 +11,7 @@ from opal_lib.campaign.rounds.past_draws import requested_rows
 from opal_lib.core.errors import counted
 from opal_lib.events import types
 from opal_lib.events.authors import is_decision
-from opal_lib.events.deliveries import BY_CONTENT
+from opal_lib.events.deliveries import BY_CONTENT, by_numbers
 from opal_lib.events.state import State
 from opal_lib.events.types import Event, FileRead
 from opal_lib.lab.verdicts.receipts import INBOX
@@ -94,8 +94,7 @@ def _which(event: types.DeliveryDecision | types.Confirmed, state: State, files:
     held = {(one.file, one.arrival) for one in earlier if one.file in files}
     if event.format < BY_CONTENT or not event.deliveries or len(held) <= len(files):
         return ""
-    numbers = ", ".join(map(str, event.deliveries))
-    return f" ({'deliveries' if event.deliveries[1:] else 'delivery'} {numbers})"
+    return f" ({by_numbers(event.deliveries)})"
 
 
 def _resolution(event: types.Resolved, labels: Sequence[Label]) -> str:

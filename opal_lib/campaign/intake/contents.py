@@ -197,7 +197,7 @@ class ContentMatcher:
 
 
 def _all_skipped(reader: Reader, file: str, found: FileResults, original: Arrival) -> list[Receipt]:
-    receipts = [Receipt(file, label_number=number) for number in range(len(reader.checkers))]
+    receipts = reader.empty_receipts(file)
     reason, code = _why_unused(original), Code.HALF_COPIED if original.is_cut else Code.WITHDRAWN
     for (label, _, _), entry in found.entries:
         receipts[label].entries.append(entry)

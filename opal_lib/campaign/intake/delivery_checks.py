@@ -14,7 +14,7 @@ from opal_lib.campaign.rounds.past_draws import probabilities_after
 from opal_lib.core.arrays import Floats, Ints
 from opal_lib.core.errors import listed
 from opal_lib.events.arrays import load_draw
-from opal_lib.events.deliveries import Arrival
+from opal_lib.events.deliveries import Arrival, by_numbers
 from opal_lib.events.log import EventLog
 from opal_lib.events.state import State
 from opal_lib.events.types import Checked, Suspicion
@@ -175,7 +175,6 @@ def _named(state: State, arrivals: list[Arrival]) -> str:
         names = listed((file.removeprefix(INBOX) for file in files), 3)
         if all(one in arrivals for one in state.deliveries.in_use if one.file in files):
             return names
-        numbers = ", ".join(str(one.number) for one in arrivals)
-        return f"{names} ({'deliveries' if arrivals[1:] else 'delivery'} {numbers})"
+        return f"{names} ({by_numbers([one.number for one in arrivals])})"
     ids = (row_id for one in arrivals for row_id in one.ids)
     return f"the labels given in Python for round {max(map(state.round_of_key.__getitem__, ids))}"

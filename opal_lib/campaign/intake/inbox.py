@@ -47,6 +47,10 @@ def _is_blocking(state: State, key: str) -> bool:
     return key in state.inbox and state.inbox[key].unreadable
 
 
+def _is_done(state: State, entry: StoredFile) -> bool:
+    return _is_read(state, entry) and not _is_blocking(state, entry.key)
+
+
 def unread_files(store: Store, state: State) -> list[StoredFile]:
     """The files that are new or changed, and then those that were taken out."""
     present = {entry.key: entry for entry in store.delivered(INBOX) if not entry.is_clutter}
@@ -78,8 +82,7 @@ def obstacles(store: Store, state: State) -> Iterator[tuple[str, bool]]:
     for entry, reason in misplaced_results(store, state).items():
         yield reason, entry.is_unfinished
     for entry in (entry for entry in store.delivered(INBOX) if not entry.is_clutter):
-        is_done = _is_read(state, entry) and not _is_blocking(state, entry.key)
-        if is_done or entry.size > RESULT_LIMITS.file_bytes:
+        if _is_done(state, entry) or entry.size > RESULT_LIMITS.file_bytes:
             continue
         try:
             if _content(store, entry) is None:
@@ -113,8 +116,9 @@ def read_inbox(log: EventLog) -> InboxPass:
         for key in takewhile(lambda _: not batch.is_full, sorted(state.to_reread)):
             batch.reread(state.deliveries.latest[key])
         for entry in takewhile(lambda _: not (batch.is_full or state.to_reread), pending):
-            is_done = _is_read(state, entry) and not _is_blocking(state, entry.key)
-            if not is_done and entry not in postponed and (problem := batch.read(entry)):
+            if _is_done(state, entry) or entry in postponed:
+                continue
+            if problem := batch.read(entry):
                 postponed[entry] = problem
         return batch.event()
 

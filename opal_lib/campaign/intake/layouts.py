@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from opal_lib.core.errors import listed
 from opal_lib.events.state import State
-from opal_lib.lab.layout.record import ValueCounts, counted, statement
+from opal_lib.lab.layout.record import ValueCounts, column_counts, statement
 from opal_lib.lab.verdicts.receipts import INBOX
 
 
@@ -46,7 +46,7 @@ def file_layouts(state: State) -> list[FileLayout]:
 
 
 def new_values_text(layout: FileLayout) -> str:
-    return "; ".join(counted(column, own, {}) for column, own in layout.new_values.items())
+    return "; ".join(column_counts(column, own, {}) for column, own in layout.new_values.items())
 
 
 def layout_warnings(state: State) -> Iterator[str]:

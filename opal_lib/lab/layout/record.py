@@ -97,9 +97,9 @@ def _joined(first: LayoutRecord, second: LayoutRecord) -> LayoutRecord:
     return joined
 
 
-def counted(column: str, counts: Mapping[str, int], fates: Mapping[str, str]) -> str:
+def column_counts(column: str, counts: Mapping[str, int], fates: Mapping[str, str]) -> str:
     """
-    >>> counted("Status", {"Withdrawn": 6, "Final": 90}, {"Withdrawn": "held"})
+    >>> column_counts("Status", {"Withdrawn": 6, "Final": 90}, {"Withdrawn": "held"})
     'Status: Final 90, Withdrawn 6 (held)'
     """
     parts = (
@@ -118,7 +118,7 @@ def statement(record: LayoutRecord) -> list[str]:
         names = sorted(names, key=lambda name: -min(len(counts.get(name, {})), 2))
         shown = max(_MOST_STATED, sum(len(counts.get(name, {})) > 1 for name in names))
         texts = [
-            counted(name, counts[name], record["kept_out"].get(name, {}))
+            column_counts(name, counts[name], record["kept_out"].get(name, {}))
             if name in counts
             else name
             for name in names[:shown]

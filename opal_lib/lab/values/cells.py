@@ -37,6 +37,11 @@ class Measurement(NamedTuple):
     is_fraction: bool = False  # a spreadsheet holds it as 0.85, and shows it as 85%
     is_word: bool = False  # label.words gave it
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is neither a limit nor a word that the user has explained."""
+        return not (self.sign or self.is_word)
+
 
 Value = Reading | Measurement
 

@@ -13,7 +13,7 @@ from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.fields import Field
 from opal_lib.lab.layout.roles import Layout
 from opal_lib.lab.values.cells import Measurement, read_cells
-from opal_lib.lab.values.entries import Entries, Entry
+from opal_lib.lab.values.entries import Entries, Entry, exact_measurements
 from opal_lib.labels.base import Label, Reading, Status
 from opal_lib.tables.cells import HIDDEN, STRUCK_OUT, category
 
@@ -52,12 +52,6 @@ def _hold_formatted(layout: Layout, entries: Entries) -> None:
             )
 
 
-def _exact(entries: Iterable[Entry]) -> list[tuple[Entry, Measurement]]:
-    """The measurements that are neither limits nor words that the user has explained."""
-    measured = ((e, e.value) for e in entries if isinstance(e.value, Measurement))
-    return [(entry, value) for entry, value in measured if not (value.sign or value.is_word)]
-
-
 def _how_to_settle(entry: Entry) -> str:
     return (
         "list it under label.failed if it stands for no result, or else in label.words, as in "
@@ -67,7 +61,7 @@ def _how_to_settle(entry: Entry) -> str:
 
 def hold_impossible(entries: Sequence[Entry], label: Label, unit: str | None) -> None:
     """Hold a number such as -999 that lies far from the others, and a concentration below zero."""
-    exact = _exact(entries)
+    exact = exact_measurements(entries)
     counts = Counter(value.number for _, value in exact)
     stand_ins = _stand_ins(counts)
     others = counts.keys() - stand_ins
@@ -110,7 +104,7 @@ def _hold_explained_numbers(layout: Layout, entries: Sequence[Entry]) -> None:
     """A note may give a number a meaning. That is harmless on a rating scale, or if it agrees."""
     label = layout.design.label
     declared = {category(word) for word in (*label.words, *label.positive, *label.negative)}
-    numbers = [value.number for _, value in _exact(entries)] if layout.notes else []
+    numbers = [value.number for _, value in exact_measurements(entries)] if layout.notes else []
     is_scale = _is_rating_scale(numbers)
     # A stand-in is usually the lowest or the highest value, and repeats.
     ends = [] if is_scale else [n for n in (min(numbers), max(numbers)) if numbers.count(n) > 1]
@@ -181,7 +175,7 @@ def _other_measurements(layout: Layout, entries: Entries, field: Field) -> list[
     if is_declared or not (heading and heading.unit) or heading.replicate or heading.is_summary:
         return []
     others, differing = read_cells(field.column.cells, layout.design.label), []
-    for entry, value in _exact(entries.all()):
+    for entry, value in exact_measurements(entries.all()):
         if value.unit and isinstance(other := others[entry.row], Measurement) and other.number:
             number = units.convert(other.number, other.unit or heading.unit, value.unit)
             # Either column may be rounded to its last digit.

@@ -10,7 +10,7 @@ from opal_lib.core.errors import listed
 from opal_lib.core.verdict_codes import Code
 from opal_lib.lab.layout.record import IN_CELL
 from opal_lib.lab.values.cells import Measurement
-from opal_lib.lab.values.entries import Entry
+from opal_lib.lab.values.entries import Entry, exact_measurements, measurements
 from opal_lib.labels.base import Bound, Label, Reading, Status, held
 
 # Earlier numbers with no unit pass for a new file's unit if the medians are within this factor.
@@ -35,21 +35,17 @@ def read_measurements(
 
     Returns whether any number was used that had no unit, and whether any was that had one.
     """
-    has_units = any(value.unit for _, value in _measured(entries))
+    has_units = any(value.unit for _, value in measurements(entries))
     must_adopt = has_units and label.declared_unit is None
     if must_adopt and (problem := _adopt_unit(entries, label, conventions, earlier)):
-        for entry, _ in _measured(entries):
+        for entry, _ in measurements(entries):
             entry.hold(Code.UNCLEAR_UNIT, problem)
     _hold_numbers_on_another_scale(entries, conventions, earlier)
-    unit, measured = conventions.get("unit"), _measured(entries)
+    unit, measured = conventions.get("unit"), measurements(entries)
     for entry, value in measured:
         entry.value = _reading(entry, value, label, unit)
     has_unit = {bool(value.unit) for entry, value in measured if entry.status is Status.VALUE}
     return False in has_unit, True in has_unit
-
-
-def _measured(entries: Sequence[Entry]) -> list[tuple[Entry, Measurement]]:
-    return [(entry, entry.value) for entry in entries if isinstance(entry.value, Measurement)]
 
 
 def _adopt_unit(
@@ -61,7 +57,7 @@ def _adopt_unit(
     """With no label.unit, the first unit seen is the campaign's. Says why, if it cannot be."""
     if conventions.get("unit") is None:
         _hold_doubtful_first_units(entries, label)
-    stated = [(entry, value) for entry, value in _measured(entries) if value.unit]
+    stated = [(entry, value) for entry, value in measurements(entries) if value.unit]
     if not stated:
         return None
     counts, source = Counter(str(value.unit) for _, value in stated), stated[0][0].unit_source
@@ -98,7 +94,7 @@ def _adopt_unit(
 
 
 def _hold_doubtful_first_units(entries: Sequence[Entry], label: Label) -> None:
-    for entry, value in _measured(entries):
+    for entry, value in measurements(entries):
         could_be_share = label.threshold is not None and abs(label.threshold) <= 1
         if value.is_fraction or (value.unit == "%" and could_be_share):
             entry.hold(
@@ -130,7 +126,7 @@ def _hold_numbers_on_another_scale(
     if (unit := conventions.get("unit")) is None:
         return
     known, bare = [], []
-    for entry, value in _measured(entries):
+    for entry, value in measurements(entries):
         if not value.unit:
             bare += [] if value.is_word else [(entry, value.number)]
         elif (number := units.convert(value.number, value.unit, unit)) is not None:
@@ -162,7 +158,7 @@ def hold_bare_answers(entries: Sequence[Entry], label: Label) -> None:
     """Under a threshold, nothing but 0s and 1s is more likely yes and no than measurements."""
     if label.threshold is None:
         return
-    exact = [(e, value) for e, value in _measured(entries) if not (value.sign or value.is_word)]
+    exact = exact_measurements(entries)
     if {entry.text for entry, _ in exact} <= {"0", "1"}:
         for entry, value in exact:
             if label.label_of(value.number) != value.number:

@@ -1,6 +1,6 @@
 """One result, on its way from a cell of the lab's table to a verdict."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from opal_lib.core.verdict_codes import Code
@@ -68,3 +68,12 @@ class Entries:
     def all(self) -> list[Entry]:
         rows = zip(*self.by_column.values(), strict=True)
         return [entry for row in rows for entry in row if entry]
+
+
+def measurements(entries: Iterable[Entry]) -> list[tuple[Entry, Measurement]]:
+    """The entries that still hold a number as the lab wrote it, each with that number."""
+    return [(entry, entry.value) for entry in entries if isinstance(entry.value, Measurement)]
+
+
+def exact_measurements(entries: Iterable[Entry]) -> list[tuple[Entry, Measurement]]:
+    return [(entry, value) for entry, value in measurements(entries) if value.is_exact]

@@ -91,7 +91,7 @@ def _is_limit(parts: tuple[str, str, str]) -> bool:
 
 
 def _hold_if_exact(entry: Entry, field: Field, text: str) -> None:
-    if isinstance(entry.value, Measurement) and not (entry.value.sign or entry.value.is_word):
+    if isinstance(entry.value, Measurement) and entry.value.is_exact:
         entry.hold(
             Code.UNCLEAR_SIGN,
             f"the column {field.title!r} says {text[:40]!r}, but the value has no sign; send it "
